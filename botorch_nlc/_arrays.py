@@ -1,0 +1,107 @@
+"""Conversion and checking of the arrays and numbers that callers pass in."""
+
+from __future__ import annotations
+
+import os
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+
+_TOO_LARGE = "This method stores every Jacobian densely; use a sparse solver such as IPOPT."
+
+
+def require_memory(entries: int, what: str, advice: str = _TOO_LARGE) -> None:
+    """Refuse `entries` floats that would not fit in physical memory, before they are allocated."""
+    needed = 8 * entries
+    if needed < 2**28:
+        return
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        memory = 2**34
+    if needed > memory:
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:.0f} GiB of memory, and this machine has "
+            f"{memory / 2**30:.0f} GiB. {advice}"
+        )
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Copy a number, sequence, tensor or sparse matrix into a float64 array."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu()
+        value = (value.double() if value.is_floating_point() else value).numpy()
+    elif issparse(value):
+        require_memory(4 * int(np.prod(value.shape)), f"{name}, stored densely,")
+        value = value.toarray()
+    elif isinstance(value, list | tuple) and any(isinstance(v, torch.Tensor) for v in value):
+        value = [as_array(v, name) for v in value]
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "b":
+        raise TypeError(
+            f"{name} is Boolean, but must be a number that varies smoothly with x: "
+            "write `limit - g(x)`, not `g(x) <= limit`."
+        )
+    if array.dtype.kind not in "iuf" and not (
+        array.dtype.kind == "O" and all(isinstance(v, Real) for v in array.flat)
+    ):
+        raise TypeError(f"{name} must hold real numbers, got {value!r:.80}.")
+    return np.array(array, dtype=np.float64)
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+    """Convert a scalar, row or column to a vector, of `size` entries if that is given."""
+    array = as_array(value, name)
+    if sum(n != 1 for n in array.shape) > 1 or (size is not None and array.size != size):
+        expected = "a vector" if size is None else f"a vector of length {size}"
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}.")
+    return array.ravel()
+
+
+def as_matrix(value: Any, name: str, rows: int, columns: int) -> Array:
+    """Convert to `rows x columns`; a single row or column may come as any vector."""
+    array = as_array(value, name)
+    if array.squeeze().shape != tuple(n for n in (rows, columns) if n != 1):
+        raise ValueError(f"{name} must have shape ({rows}, {columns}), got {array.shape}.")
+    return array.reshape(rows, columns)
+
+
+def require_finite(array: Array, name: str) -> Array:
+    """Return `array`, or name its first entry that is NaN or infinite."""
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(f"{name} must be finite, but {name}{where} is {array[tuple(where)]}.")
+    return array
+
+
+def require_integer(value: Any, name: str, least: int) -> int:
+    """Return `value` as an int; whole floats such as 1e3 pass."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be an integer >= {least}, got {value!r}.")
+    return int(value)
+
+
+def require_number(value: Any, name: str, above: float = 0.0, *, or_equal: bool = False) -> float:
+    """Return `value` as a finite float greater than `above`."""
+    if isinstance(value, torch.Tensor) and value.numel() == 1:
+        value = value.item()
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not np.isfinite(number) or number < above or (number == above and not or_equal):
+        sign = ">=" if or_equal else ">"
+        raise ValueError(f"{name} must be a finite number {sign} {above:g}, got {value!r}.")
+    return number

@@ -1,0 +1,274 @@
+"""One representation of bounds, linear constraints and constraints on outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, LinearConstraint
+from torch import Tensor
+
+from botorch_nlc._arrays import (
+    EPS,
+    Array,
+    Indices,
+    Mask,
+    as_array,
+    as_vector,
+    require_finite,
+    require_integer,
+)
+from botorch_nlc._linalg import shortest_step
+
+__all__: list[str] = []
+
+OutputLimits: TypeAlias = Mapping[int, tuple[float | None, float | None]]
+SparseRows: TypeAlias = Sequence[tuple[Tensor, Tensor, float]]
+
+
+def excess(values: Array, lower: Array, upper: Array) -> Array:
+    """How far `values` lie above `upper` (positive) or below `lower` (negative)."""
+    return values - np.minimum(np.maximum(values, lower), upper)
+
+
+def parse_limits(lower: Any, upper: Any, name: str, size: int | None = None) -> tuple[Array, Array]:
+    """Check a pair of limits, in which None is unbounded, and broadcast both to `size`."""
+    sides = []
+    for side, default in ((lower, -np.inf), (upper, np.inf)):
+        if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
+            side = [default if v is None else v for v in side]
+        sides.append(as_vector(default if side is None else side, name))
+    size = max(len(side) for side in sides) if size is None else size
+    if any(len(side) not in (1, size) for side in sides):
+        raise ValueError(
+            f"{name} needs {size} lower and upper limits, got {len(sides[0])} and {len(sides[1])}."
+        )
+    low, high = (np.broadcast_to(side, size).copy() for side in sides)
+    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)):
+        cause = "NaN is no limit" if np.isnan([low[i], high[i]]).any() else "no value lies between"
+        raise ValueError(f"{name}: entry {i} has lower {low[i]} and upper {high[i]}; {cause}.")
+    return low, high
+
+
+@dataclass(frozen=True)
+class OutputConstraints:
+    """`lower <= outputs[index] <= upper`; equal limits make an equality."""
+
+    index: Indices
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def parse(
+        cls, constraints: OutputLimits | None, num_outputs: int | None = None
+    ) -> OutputConstraints:
+        """Read `{output index: (lower, upper)}`."""
+        if constraints is None:
+            constraints = {}
+        if not isinstance(constraints, Mapping):
+            raise TypeError(
+                f"constraints must be a dict {{output index: (lower, upper)}}, got {constraints!r}."
+            )
+        rows = []
+        for key, pair in constraints.items():
+            index = require_integer(key, "each key of constraints", 0)
+            if num_outputs is not None and index >= num_outputs:
+                raise ValueError(f"constraints names output {index}, of {num_outputs} outputs.")
+            if not hasattr(pair, "__len__") or len(pair) != 2:
+                raise ValueError(f"constraints[{index}] must be (lower, upper), got {pair!r}.")
+            low, high = parse_limits(pair[0], pair[1], f"constraints[{index}]", 1)
+            rows.append((index, low[0], high[0]))
+        table = np.array(sorted(rows), dtype=float).reshape(-1, 3)
+        return cls(table[:, 0].astype(np.intp), table[:, 1], table[:, 2])
+
+    @property
+    def is_equality(self) -> Mask:
+        """Which constraints are equalities."""
+        return self.lower == self.upper
+
+    def excess(self, outputs: Array) -> Array:
+        """The signed violation of each constraint, given all outputs along the last axis."""
+        return excess(outputs[..., self.index], self.lower, self.upper)
+
+    def as_dict(self) -> dict[int, tuple[float, float]]:
+        """The form that `parse` reads."""
+        return {
+            int(i): (float(low), float(high))
+            for i, low, high in zip(self.index, self.lower, self.upper, strict=True)
+        }
+
+
+@dataclass(frozen=True)
+class Polytope:
+    """`lower <= x <= upper` and `row_lower <= rows @ x <= row_upper`."""
+
+    lower: Array
+    upper: Array
+    rows: Array
+    row_lower: Array
+    row_upper: Array
+
+    @classmethod
+    def parse(cls, bounds: Any, linear: Any, dim: int) -> Polytope:
+        """Read SciPy's bounds and `LinearConstraint`s, or BoTorch's `2 x d` tensor of bounds."""
+        lower, upper = parse_limits(*_sides_of(bounds, dim), "bounds", dim)
+        if linear is None:
+            linear = []
+        blocks = [(np.zeros((0, dim)), np.zeros(0), np.zeros(0))]
+        for i, block in enumerate(linear if isinstance(linear, list | tuple) else [linear]):
+            name = f"linear constraint {i}"
+            if not isinstance(block, LinearConstraint):
+                raise TypeError(f"{name} must be a scipy.optimize.LinearConstraint, got {block!r}.")
+            rows = require_finite(np.atleast_2d(as_array(block.A, name)), name)
+            if rows.shape[1] != dim:
+                raise ValueError(f"{name} has {rows.shape[1]} columns for {dim} variables.")
+            blocks.append((rows, *parse_limits(block.lb, block.ub, name, len(rows))))
+        return cls(lower, upper, *(np.concatenate(part) for part in zip(*blocks, strict=True)))
+
+    @classmethod
+    def from_botorch(
+        cls,
+        bounds: Tensor,
+        inequality_constraints: SparseRows | None,
+        equality_constraints: SparseRows | None,
+        fixed_features: Mapping[int, float] | None = None,
+    ) -> Polytope:
+        """Read the arguments of `botorch.optim.optimize_acqf`."""
+        box = as_array(bounds, "bounds")
+        if box.ndim != 2 or len(box) != 2:
+            raise ValueError(f"bounds must have shape 2 x d, got {box.shape}.")
+        dim = box.shape[1]
+        linear = [
+            _dense_row(row, f"{name}[{i}]", dim, equality)
+            for name, given, equality in (
+                ("inequality_constraints", inequality_constraints, False),
+                ("equality_constraints", equality_constraints, True),
+            )
+            for i, row in enumerate(given or ())
+        ]
+        polytope = cls.parse(box.T, linear, dim)
+        for j, value in (fixed_features or {}).items():
+            fixed = as_vector(value, f"fixed_features[{j}]", 1)[0]
+            if not -dim <= j < dim or not box[0, j] <= fixed <= box[1, j]:
+                raise ValueError(f"fixed_features[{j}] = {fixed} lies outside bounds.")
+            polytope.lower[j] = polytope.upper[j] = fixed
+        return polytope
+
+    def to_botorch(self) -> dict[str, Any]:
+        """The keywords that `from_botorch` reads."""
+        columns = torch.arange(len(self.lower))
+        equalities, inequalities = [], []
+        for row, low, high in zip(self.rows, self.row_lower, self.row_upper, strict=True):
+            if low == high:
+                equalities.append((columns, torch.tensor(row), float(low)))
+                continue
+            for sign, limit in ((1.0, low), (-1.0, high)):
+                if np.isfinite(limit):
+                    inequalities.append((columns, torch.tensor(sign * row), float(sign * limit)))
+        return {
+            "bounds": torch.tensor(np.stack([self.lower, self.upper])),
+            "inequality_constraints": inequalities,
+            "equality_constraints": equalities,
+        }
+
+    def around(self, center: Array, unit: Array) -> Polytope:
+        """The same set in `y = (x - center) / unit`, with unit rows, less the fixed variables.
+
+        `center` must belong to the set. Its rounding errors are forgiven, so that `y = 0` does.
+        """
+        free = self.lower < self.upper
+        rows = (self.rows * unit)[:, free]
+        norms = np.linalg.norm(rows, axis=1)
+        kept = norms > 0
+        value = self.rows @ center
+        value -= excess(value, self.row_lower, self.row_upper)
+        return Polytope(
+            ((self.lower - center) / unit)[free],
+            ((self.upper - center) / unit)[free],
+            rows[kept] / norms[kept, None],
+            (self.row_lower - value)[kept] / norms[kept],
+            (self.row_upper - value)[kept] / norms[kept],
+        )
+
+    def with_bounds(self, lower: Array, upper: Array) -> Polytope:
+        """The intersection with another box."""
+        return replace(
+            self, lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper)
+        )
+
+    def violation(self, x: Array) -> float:
+        """The largest violation at `x`."""
+        rows = excess(self.rows @ x, self.row_lower, self.row_upper)
+        return float(np.abs(np.append(rows, excess(x, self.lower, self.upper))).max())
+
+    def contains(self, x: Array, unit: Array, rtol: float = 1e-10) -> bool:
+        """Whether `x` meets the bounds exactly and the rows to `rtol` of their terms."""
+        gap = np.abs(excess(self.rows @ x, self.row_lower, self.row_upper))
+        inside = (x >= self.lower).all() and (x <= self.upper).all()
+        return bool(inside and (gap <= rtol * (np.abs(self.rows) @ (np.abs(x) + unit))).all())
+
+    def project(self, x: Array, unit: Array) -> Array:
+        """The point of the set nearest to `x`, with distance measured in `unit`.
+
+        Raises:
+            ValueError: If the set is empty.
+        """
+        clipped = np.clip(x, self.lower, self.upper)
+        for _ in range(3):  # Later rounds remove the rounding error of the first.
+            if self.contains(clipped, unit, 4 * EPS):
+                return clipped
+            value = self.rows @ x
+            slack = 2 * EPS * (np.abs(self.rows) @ (np.abs(x) + unit))
+            step = shortest_step(
+                self.rows * unit,
+                self.row_lower - value - slack,
+                self.row_upper - value + slack,
+                (self.lower - x) / unit,
+                (self.upper - x) / unit,
+            )
+            if step is None:
+                break
+            x = clipped = np.clip(x + unit * step, self.lower, self.upper)
+        if not self.contains(clipped, unit):
+            raise ValueError(
+                "The linear constraints contradict each other or the bounds: no point meets all."
+            )
+        return clipped
+
+
+def _sides_of(bounds: Any, dim: int) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if isinstance(bounds, Bounds):
+        return bounds.lb, bounds.ub
+    if isinstance(bounds, Tensor):
+        if bounds.shape != (2, dim):
+            raise ValueError(
+                f"bounds as a tensor must have shape (2, {dim}), got {tuple(bounds.shape)}."
+            )
+        return bounds[0], bounds[1]
+    try:
+        lower, upper = zip(*bounds, strict=True)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a scipy.optimize.Bounds, one (lower, upper) pair for each variable, "
+            f"or a 2 x d tensor, got {bounds!r:.80}."
+        ) from None
+    if len(lower) != dim:
+        raise ValueError(f"bounds has {len(lower)} pairs for {dim} variables.")
+    return lower, upper
+
+
+def _dense_row(
+    constraint: tuple[Tensor, Tensor, float], name: str, dim: int, equality: bool
+) -> LinearConstraint:
+    indices, coefficients, limit = constraint
+    columns = as_array(indices, name).astype(np.intp)
+    if columns.ndim != 1 or not ((-dim <= columns) & (columns < dim)).all():
+        raise ValueError(f"{name} needs a vector of indices below {dim}, got {indices}.")
+    row = np.zeros(dim)
+    np.add.at(row, columns, as_vector(coefficients, f"the coefficients of {name}", len(columns)))
+    return LinearConstraint(row, float(limit), float(limit) if equality else np.inf)
