@@ -1,0 +1,207 @@
+"""Joint posteriors of values and gradients in torch: batched, and differentiable in `X`.
+
+Throughout, `q` points give `q` entries, or `q (d + 1)` interleaved ones with `gradients`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, LinearOperator
+from torch import Tensor
+
+from botorch_nlc.models.kernels import Kernel
+from botorch_nlc.models.process import Process
+
+
+class Query(NamedTuple):
+    """`batch x q x d` points, and whether gradients are wanted beside the values."""
+
+    X: Tensor
+    gradients: bool = False
+
+
+def prior_covariance(kernel: Kernel, gamma: Tensor, left: Query, right: Query) -> Tensor:
+    """The covariance between two queries under a unit variance, in the units of `X`."""
+    u = (left.X.unsqueeze(-2) - right.X.unsqueeze(-3)) * gamma
+    k = kernel.profile(u.square().sum(-1, keepdim=True) / 2, torch)
+    v = u * gamma
+    blocks = (torch.cat([k.k0, k.k1 * v], -1) if right.gradients else k.k0).unsqueeze(-2)
+    if left.gradients:
+        below = (-k.k1 * v).unsqueeze(-1)
+        if right.gradients:
+            outer = (k.k2 * v).unsqueeze(-1) * v.unsqueeze(-2)
+            below = torch.cat([below, torch.diag_embed(k.k1 * gamma**2) - outer], -1)
+        blocks = torch.cat([blocks, below], -2)
+    return blocks.transpose(-2, -3).flatten(-2, -1).flatten(-3, -2)
+
+
+class _Solve(torch.autograd.Function):
+    """Multiplication by the process's symmetric `A^-1`, which is its own backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, process: Process) -> Tensor:
+        ctx.process = process
+        if not rows.numel():
+            return rows.clone()
+        stack = rows.detach().cpu().numpy().reshape(-1, *process.weights.shape)
+        return rows.new_tensor(process.solver.solve(stack)).reshape(rows.shape)
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None]:
+        return _Solve.apply(outer[0], ctx.process), None
+
+
+class Belief(ABC):
+    """A Gaussian process over one output and its gradient."""
+
+    @abstractmethod
+    def mean(self, query: Query) -> Tensor:
+        """The mean vector."""
+
+    @abstractmethod
+    def covariance(self, left: Query, right: Query) -> Tensor:
+        """The covariance between two queries."""
+
+
+class ProcessBelief(Belief):
+    """The posterior given the training data."""
+
+    def __init__(self, process: Process, like: Tensor) -> None:
+        self._process, self._tensor = process, like.new_tensor
+        self._gamma = self._tensor(process.hyper.gamma)
+        self._data = Query(self._tensor(process.data.x), gradients=True)
+        self._units = self._tensor([1.0, *process.hyper.gamma]).repeat(len(process.data.x))
+        self._map = None  # From the variables to the kernel's inputs, where the two differ.
+        if process.anchor is not None:
+            self._map = self._tensor(process.trend.inputs(np.eye(len(process.columns))))
+
+    def _prior(self, left: Query, right: Query | None) -> Tensor:
+        """The prior covariance of two queries, or of one with the preconditioned data."""
+        first, second = (
+            self._data
+            if q is None
+            else q
+            if self._map is None
+            else Query(q.X @ self._map, q.gradients)
+            for q in (left, right)
+        )
+        covariance = prior_covariance(self._process.prior.kernel, self._gamma, first, second)
+        covariance = covariance / self._units if right is None else self._widen(covariance, right)
+        return self._widen(covariance.mT, left).mT
+
+    def _widen(self, covariance: Tensor, query: Query) -> Tensor:
+        """Apply the chain rule to the gradients along the last axis."""
+        if self._map is None or not query.gradients:
+            return covariance
+        blocks = covariance.unflatten(-1, (query.X.shape[-2], -1))
+        return torch.cat([blocks[..., :1], blocks[..., 1:] @ self._map.mT], -1).flatten(-2)
+
+    def mean(self, query: Query) -> Tensor:
+        trend = self._process.trend
+        step = query.X - self._tensor(trend.center)
+        slope, bend = self._tensor(trend.slope), self._tensor(trend.curvature) * step
+        prior = trend.value + ((slope + bend / 2) * step).sum(-1, keepdim=True)
+        if query.gradients:
+            prior = torch.cat([prior, slope + bend], -1)
+        weights = self._tensor(self._process.weights).reshape(-1)
+        return prior.flatten(-2) + self._prior(query, None) @ weights
+
+    def covariance(self, left: Query, right: Query) -> Tensor:
+        second = self._prior(right, None)
+        first = second if left is right else self._prior(left, None)
+        explained = first @ _Solve.apply(second, self._process).mT
+        return self._process.variance * (self._prior(left, right) - explained)
+
+
+class ConditionedBelief(Belief):
+    """Another belief, given more observations, which may be batched and may carry autograd."""
+
+    def __init__(self, parent: Belief, query: Query, y: Tensor, noise: Tensor) -> None:
+        self._parent, self._query = parent, query
+        missing = y.isnan()
+        self._present = (~missing).to(y) if missing.any() else y.new_ones(y.shape[-1])
+        both = self._present.unsqueeze(-1) * self._present.unsqueeze(-2)
+        diagonal = torch.diag_embed(noise * self._present + (1 - self._present))
+        self._factor = torch.linalg.cholesky(parent.covariance(query, query) * both + diagonal)
+        self._residual = self._whiten((y.nan_to_num() - parent.mean(query)).unsqueeze(-1))
+
+    def _whiten(self, columns: Tensor) -> Tensor:
+        present = columns * self._present.unsqueeze(-1)
+        return torch.linalg.solve_triangular(self._factor, present, upper=False)
+
+    def _with_data(self, query: Query) -> Tensor:
+        return self._whiten(self._parent.covariance(query, self._query).mT)
+
+    def mean(self, query: Query) -> Tensor:
+        return self._parent.mean(query) + (self._with_data(query) * self._residual).sum(-2)
+
+    def covariance(self, left: Query, right: Query) -> Tensor:
+        second = self._with_data(right)
+        first = second if left is right else self._with_data(left)
+        return self._parent.covariance(left, right) - first.mT @ second
+
+
+class ExactPosterior(GPyTorchPosterior):
+    """A Gaussian posterior whose variance is not raised to GPyTorch's floor of 1e-10."""
+
+    def __init__(self, distribution: MultivariateNormal, variance: Tensor) -> None:
+        super().__init__(distribution)
+        self._variance = variance
+
+    @property
+    def variance(self) -> Tensor:
+        """The marginal variances."""
+        return self._variance
+
+
+class _Blocks(BlockDiagLinearOperator):
+    """The parent slices as if its blocks were interleaved, which misleads `ModelListGP`."""
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if all(isinstance(i, slice) and i == slice(None) for i in (row_index, col_index)):
+            return super()._getitem(row_index, col_index, *batch_indices)
+        return DenseLinearOperator(self.to_dense())._getitem(row_index, col_index, *batch_indices)
+
+
+class _Normal(MultivariateNormal):
+    """A conditioned `SingleTaskGP` may gain a batch axis, which `ModelListGP` adds to us too."""
+
+    def unsqueeze(self, dim: int) -> MultivariateNormal:
+        return super().unsqueeze(min(dim, len(self.batch_shape)))
+
+
+def _symmetric(covariance: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Undo the rounding errors that break symmetry or make a variance negative."""
+    diagonal = covariance.diagonal(dim1=-1, dim2=-2)
+    covariance = (covariance + covariance.mT) / 2 - torch.diag_embed(diagonal.clamp_max(0))
+    batch = torch.broadcast_shapes(covariance.shape[:-2], mean.shape[:-1])
+    return covariance.expand(*batch, -1, -1), mean.expand(*batch, -1)
+
+
+def independent_posterior(means: Tensor, covariances: Tensor) -> ExactPosterior:
+    """Join `batch x m x q` means and `batch x m x q x q` covariances into `q x m` outputs."""
+    covariances, means = _symmetric(covariances, means)
+    variance = covariances.diagonal(dim1=-1, dim2=-2).mT
+    if means.shape[-2] == 1:
+        single = _Normal(means[..., 0, :], DenseLinearOperator(covariances[..., 0, :, :]))
+        return ExactPosterior(single, variance)
+    blocks = _Blocks(DenseLinearOperator(covariances))
+    return ExactPosterior(
+        MultitaskMultivariateNormal(means.mT, blocks, interleaved=False), variance
+    )
+
+
+def joint_posterior(mean: Tensor, covariance: Tensor, outputs: int) -> ExactPosterior:
+    """Read a vector that is interleaved by point as `q x outputs` correlated outputs."""
+    covariance, mean = _symmetric(covariance, mean)
+    variance = covariance.diagonal(dim1=-1, dim2=-2).unflatten(-1, (-1, outputs))
+    distribution = MultitaskMultivariateNormal(
+        mean.unflatten(-1, (-1, outputs)), DenseLinearOperator(covariance)
+    )
+    return ExactPosterior(distribution, variance)

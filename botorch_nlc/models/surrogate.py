@@ -1,0 +1,195 @@
+"""A model's means and variances at single points, with derivatives, as NumPy arrays.
+
+This is what the inner optimizer evaluates. A `GradientGP` answers in closed form; any other
+BoTorch model answers through autograd.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from botorch.models.model import Model, ModelList
+from torch import Tensor
+
+from botorch_nlc._arrays import TINY, Array, Indices
+from botorch_nlc.models.process import Process
+
+
+class Surrogate(ABC):
+    """Predictions of `m` outputs near a center."""
+
+    _last: tuple[bytes, tuple[Array, Array]] | None = None
+
+    def means(self, x: Array) -> tuple[Array, Array]:
+        """The `m` means and their `m x d` Jacobian."""
+        key = x.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._means(x)
+        return self._last[1]
+
+    @abstractmethod
+    def _means(self, x: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def hessian_product(self, x: Array, vectors: Array) -> Array:
+        """The sum over the outputs of each mean's Hessian times its row of `vectors`."""
+
+    @abstractmethod
+    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+        """The variances of `outputs` and their Jacobian."""
+
+    @abstractmethod
+    def prior_variance(self, output: int) -> float:
+        """The variance of `output` far from all data."""
+
+
+class ClosedFormSurrogate(Surrogate):
+    """All outputs of a `GradientGP` at once.
+
+    Each mean is its tangent plane at the center plus a remainder that is formed without
+    cancellation, so differences keep their relative accuracy however short the step.
+    """
+
+    def __init__(self, processes: Sequence[Process], center: Array) -> None:
+        self._processes, self._center = processes, center
+        self._kernel = processes[0].prior.kernel
+        m, n, d = len(processes), max(len(p.data.x) for p in processes), len(center)
+        self._gamma, self._a = np.zeros((m, d)), np.zeros((m, n))
+        self._ub = np.zeros((m, 2 * n, d))  # Differences from the data, then gradient weights.
+        self._u, self._b = self._ub[:, :n], self._ub[:, n:]
+        for i, p in enumerate(processes):
+            rows = len(p.data.x)
+            self._gamma[i, p.columns] = p.hyper.gamma
+            self._u[i][:rows, p.columns] = (p.trend.inputs(center) - p.data.x) * p.hyper.gamma
+            self._b[i][:rows, p.columns] = p.weights[:, 1:]
+            self._a[i, :rows] = p.weights[:, 0]
+        self._stretch = None
+        if any(p.trend.stretch is not None for p in processes):
+            self._stretch = np.tile(np.eye(d), (m, 1, 1))
+            for block, p in zip(self._stretch, processes, strict=True):
+                if p.trend.stretch is not None:
+                    block[np.ix_(p.columns, p.columns)] = p.trend.stretch
+        self._rho = (self._u**2).sum(-1) / 2
+        self._k = self._kernel.profile(self._rho)
+        self._e = (self._u * self._b).sum(-1)
+        self._radial = self._k.k1 * self._a + self._k.k2 * self._e
+        self._radial_sum = self._radial.sum(1)
+        tangent = np.array([p.mean(center) for p in processes])
+        self._value, self._slope = tangent[:, 0], tangent[:, 1:]
+        self._curvature = np.array([p.trend.curvature for p in processes])
+
+    def _to_z(self, steps: Array) -> Array:
+        """One step for all outputs, or one for each, in each kernel's coordinates."""
+        if self._stretch is not None:
+            steps = (self._stretch @ steps[..., None])[..., 0]
+        return self._gamma * steps
+
+    def _from_z(self, gradients: Array) -> Array:
+        gradients = self._gamma * gradients
+        return (
+            gradients if self._stretch is None else (self._stretch @ gradients[..., None])[..., 0]
+        )
+
+    def _means(self, x: Array) -> tuple[Array, Array]:
+        step, n = x - self._center, self._a.shape[1]
+        s = self._to_z(step)
+        half = (s * s).sum(1) / 2
+        dots = (self._ub @ s[..., None])[..., 0]
+        p = dots[:, n:]
+        change = self._kernel.increments(self._rho, self._k, dots[:, :n] + half[:, None])
+        rest = (self._a * change.rest0 + self._e * change.rest1 + p * change.change1).sum(1)
+        radial = self._a * change.change1 + self._e * change.change2
+        radial += (self._k.k2 + change.change2) * p
+        mix = np.concatenate([-radial, change.change1], axis=1)
+        turn = (mix[:, None] @ self._ub)[:, 0] - (radial.sum(1) + self._radial_sum)[:, None] * s
+        bend = self._curvature * step
+        value = (self._slope + bend / 2) @ step + (rest - half * self._radial_sum)
+        return self._value + value, self._slope + (bend + self._from_z(turn))
+
+    def hessian_product(self, x: Array, vectors: Array) -> Array:
+        u = self._u + self._to_z(x - self._center)[:, None]
+        k = self._kernel.profile(np.einsum("mnd,mnd->mn", u, u) / 2)
+        w, a, b = self._to_z(vectors), self._a, self._b
+        e = np.einsum("mnd,mnd->mn", u, b)
+        uw, bw = (u @ w[..., None])[..., 0], (b @ w[..., None])[..., 0]
+        product = (
+            ((uw * (k.k2 * a + k.k3 * e) - k.k2 * bw)[:, None] @ u)[:, 0]
+            - ((k.k2 * uw)[:, None] @ b)[:, 0]
+            - (k.k1 * a + k.k2 * e).sum(1)[:, None] * w
+        )
+        return (self._from_z(product) + self._curvature * vectors).sum(0)
+
+    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+        table = np.zeros((len(outputs), len(x) + 1))
+        for row, i in zip(table, outputs, strict=True):
+            process = self._processes[i]
+            row[:] = process.variance * np.append(*process.relative_variance(x))
+        return table[:, 0], table[:, 1:]
+
+    def prior_variance(self, output: int) -> float:
+        return self._processes[output].variance
+
+
+def mean_jacobian(model: Model, X: Tensor) -> Tensor:
+    """The `b x m x d` Jacobian of the means at `b x 1 x d` points, differentiable in `X`."""
+    if isinstance(model, ModelList):
+        return torch.cat([mean_jacobian(part, X) for part in model.models], dim=-2)
+    if hasattr(model, "_mean_jacobian"):
+        return model._mean_jacobian(X)[..., 0, :, :]
+    with torch.enable_grad():
+        points = X if X.requires_grad else X.detach().requires_grad_()
+        means = model.posterior(points).mean
+        rows = [
+            torch.autograd.grad(mean.sum(), points, create_graph=True)[0]
+            for mean in means.unbind(-1)
+        ]
+    return torch.cat(rows, dim=-2)
+
+
+def differentiate(
+    function: Callable[[Tensor], Tensor], x: Array, like: Tensor
+) -> tuple[Array, Array]:
+    """The values and Jacobian at `x` of a function of a `1 x 1 x d` tensor."""
+    with torch.enable_grad():
+        X = like.new_tensor(x).view(1, 1, -1).requires_grad_()
+        values = function(X).reshape(-1)
+        rows = [torch.autograd.grad(value, X, retain_graph=True)[0].view(-1) for value in values]
+    return values.detach().double().cpu().numpy(), torch.stack(rows).double().cpu().numpy()
+
+
+class AutogradSurrogate(Surrogate):
+    """Any BoTorch model whose posterior has a mean and a variance."""
+
+    def __init__(self, model: Model, center: Array, like: Tensor) -> None:
+        self._model, self._center, self._like = model, center, like
+
+    def _posterior(self, X: Tensor) -> torch.distributions.Distribution:
+        return self._model.posterior(X)
+
+    def _means(self, x: Array) -> tuple[Array, Array]:
+        return differentiate(lambda X: self._posterior(X).mean, x, self._like)
+
+    def hessian_product(self, x: Array, vectors: Array) -> Array:
+        weights = self._like.new_tensor(vectors)
+        return differentiate(
+            lambda X: (mean_jacobian(self._model, X) * weights).sum(), x, self._like
+        )[1][0]
+
+    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+        index = outputs.tolist()
+        return differentiate(lambda X: self._posterior(X).variance[..., index], x, self._like)
+
+    def prior_variance(self, output: int) -> float:
+        far = self._center + 1e6 * (1 + np.abs(self._center))
+        return max(float(self.variances(far, np.array([output]))[0][0]), TINY)
+
+
+def surrogate_of(model: Model, center: Array, like: Tensor) -> Surrogate:
+    """The fastest surrogate for `model`; `like` has the dtype and device that it expects."""
+    processes = getattr(model, "_plain_processes", None)
+    if processes is None:
+        return AutogradSurrogate(model, center, like)
+    return ClosedFormSurrogate(processes, center)
