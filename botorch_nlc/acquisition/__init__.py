@@ -1,0 +1,23 @@
+"""Acquisition functions for nonlinear constraints. Each returns minus the paper's `q`."""
+
+from botorch_nlc.acquisition.feasibility import (
+    FeasibilityWeightedConfidenceBound,
+    FeasibilityWeightedImprovement,
+)
+from botorch_nlc.acquisition.lagrangian import ExactAugmentedLagrangian
+from botorch_nlc.acquisition.penalties import (
+    ConstraintPenalty,
+    ExplorationPenalty,
+    PenalizedConfidenceBound,
+    PenalizedExpectedImprovement,
+)
+
+__all__ = [
+    "ConstraintPenalty",
+    "ExactAugmentedLagrangian",
+    "ExplorationPenalty",
+    "FeasibilityWeightedConfidenceBound",
+    "FeasibilityWeightedImprovement",
+    "PenalizedConfidenceBound",
+    "PenalizedExpectedImprovement",
+]

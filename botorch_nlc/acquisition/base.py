@@ -1,0 +1,136 @@
+"""What the acquisition functions share: one formula that serves torch and the inner solver."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_nlc._arrays import TINY, Array, Indices, require_integer
+from botorch_nlc.constraints import OutputConstraints, OutputLimits
+from botorch_nlc.models.surrogate import Surrogate, mean_jacobian
+
+
+@dataclass
+class Moments:
+    """A point with the model's predictions there, or the derivatives of `q` with respect to them.
+
+    Attributes:
+        x: `d`.
+        mean: `m`.
+        sigma: `m` standard deviations; zero for the outputs that the formula does not need.
+        jacobian: `m x d`, of the means.
+    """
+
+    x: Array
+    mean: Array
+    sigma: Array
+    jacobian: Array
+
+    def zeros(self) -> Moments:
+        """A blank in which to sum derivatives."""
+        return Moments(*(np.zeros(part.shape) for part in vars(self).values()))
+
+
+class _Formula(torch.autograd.Function):
+    """Runs `_q` on a batch, and hands its closed-form derivatives to autograd."""
+
+    @staticmethod
+    def forward(ctx: Any, acquisition: MomentAcquisition, *inputs: Tensor) -> Tensor:
+        arrays = [t.detach().double().cpu().numpy() for t in inputs]
+        partials = [np.zeros(array.shape) for array in arrays]
+        values = [
+            acquisition._q(Moments(*(a[i] for a in arrays)), Moments(*(p[i] for p in partials)))
+            for i in range(len(arrays[0]))
+        ]
+        ctx.partials = [t.new_tensor(p) for t, p in zip(inputs, partials, strict=True)]
+        return inputs[1].new_tensor(values)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(outer[0].view(-1, *[1] * (p.dim() - 1)) * p for p in ctx.partials)
+
+
+class MomentAcquisition(AcquisitionFunction):
+    """Minus the paper's `q`, for a `q` that depends on the marginal moments at one point."""
+
+    _uses_jacobian = False
+
+    def __init__(self, model: Model, constraints: OutputLimits | None) -> None:
+        super().__init__(model)
+        self._constraints = OutputConstraints.parse(constraints, model.num_outputs)
+        self._uncertain: Indices = np.zeros(0, dtype=np.intp)  # Outputs whose sigma is needed.
+
+    def _needs_sigma_of(self, outputs: Any) -> None:
+        self._uncertain = np.union1d(self._uncertain, outputs).astype(np.intp)
+
+    @abstractmethod
+    def _q(self, at: Moments, by: Moments) -> float:
+        """Return `q`, which is minimized, and add its partial derivatives to `by`."""
+
+    def _q_with_gradient(self, surrogate: Surrogate, x: Array) -> tuple[float, Array]:
+        """`q` and its total derivative at one point, without building a graph."""
+        mean, jacobian = surrogate.means(x)
+        at = Moments(x, mean, np.zeros(len(mean)), jacobian)
+        by, uncertain = at.zeros(), self._uncertain
+        if len(uncertain):
+            variance, variance_jacobian = surrogate.variances(x, uncertain)
+            at.sigma[uncertain] = np.sqrt(np.maximum(variance, TINY))
+        value = self._q(at, by)
+        gradient = by.x + by.mean @ jacobian
+        if len(uncertain):
+            by_variance = by.sigma[uncertain] * (variance > TINY) / (2 * at.sigma[uncertain])
+            gradient += by_variance @ variance_jacobian
+        if self._uses_jacobian:
+            gradient += surrogate.hessian_product(x, by.jacobian)
+        return value, gradient
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Evaluate at `batch x 1 x d` points; larger is better."""
+        posterior: Any = self.model.posterior(X)
+        mean = posterior.mean.squeeze(-2)
+        batch, m, d = mean.shape[:-1], mean.shape[-1], X.shape[-1]
+        sigma = torch.zeros_like(mean)
+        if len(self._uncertain):
+            least = torch.finfo(mean.dtype).tiny
+            sigma = posterior.variance.squeeze(-2).clamp_min(least).sqrt()
+        X = X.expand(*batch, 1, d)
+        jacobian = mean_jacobian(self.model, X) if self._uses_jacobian else mean[..., None][..., :0]
+        q = _Formula.apply(
+            self,
+            X.reshape(-1, d),
+            mean.reshape(-1, m),
+            sigma.reshape(-1, m),
+            jacobian.reshape(batch.numel(), m, jacobian.shape[-1]),
+        )
+        return -q.reshape(batch)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Refuse pending points, as BoTorch's analytic acquisition functions do."""
+        if X_pending is not None:
+            raise UnsupportedError(f"{type(self).__name__} does not support X_pending.")
+
+
+class ObjectiveAcquisition(MomentAcquisition):
+    """An acquisition function of one objective, under constraints on other outputs."""
+
+    def __init__(
+        self, model: Model, objective_index: int, constraints: OutputLimits | None, maximize: bool
+    ) -> None:
+        super().__init__(model, constraints)
+        self.objective_index = require_integer(objective_index, "objective_index", 0)
+        if self.objective_index >= model.num_outputs:
+            raise ValueError(
+                f"objective_index is {objective_index}, of {model.num_outputs} outputs."
+            )
+        self._sign = -1.0 if maximize else 1.0

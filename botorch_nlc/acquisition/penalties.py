@@ -1,0 +1,118 @@
+"""Quadratic penalties on the constraints, alone and added to an objective."""
+
+from __future__ import annotations
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_nlc._arrays import as_vector, require_finite, require_number
+from botorch_nlc.acquisition import terms
+from botorch_nlc.acquisition.base import MomentAcquisition, Moments, ObjectiveAcquisition
+from botorch_nlc.constraints import OutputLimits
+
+
+class ConstraintPenalty(MomentAcquisition):
+    """Minus `q_mu2`, the summed squared violation of the posterior means.
+
+    Args:
+        model: Any BoTorch model with a posterior mean.
+        constraints: `{output index: (lower, upper)}`. None is unbounded; equal limits are an
+            equality.
+    """
+
+    def __init__(self, model: Model, *, constraints: OutputLimits) -> None:
+        super().__init__(model, constraints)
+
+    def _q(self, at: Moments, by: Moments) -> float:
+        return terms.squared_violation(at, by, self._constraints, 1.0)
+
+
+class ExplorationPenalty(MomentAcquisition):
+    """Minus `q_exp`, the summed squares of the violations beyond one standard deviation.
+
+    Takes the arguments of `ConstraintPenalty`.
+    """
+
+    def __init__(self, model: Model, *, constraints: OutputLimits) -> None:
+        super().__init__(model, constraints)
+        self._needs_sigma_of(self._constraints.index)
+
+    def _q(self, at: Moments, by: Moments) -> float:
+        return terms.squared_violation(at, by, self._constraints, 1.0, explore=True)
+
+
+class _Penalized(ObjectiveAcquisition):
+    def _set_weights(self, penalty_weight: float, exploration_weight: float) -> None:
+        self._penalty = require_number(penalty_weight, "penalty_weight", or_equal=True)
+        self._exploration = require_number(exploration_weight, "exploration_weight", or_equal=True)
+        if self._exploration:
+            self._needs_sigma_of(self._constraints.index)
+
+    def _penalties(self, at: Moments, by: Moments) -> float:
+        plain = terms.squared_violation(at, by, self._constraints, self._penalty)
+        return plain + terms.squared_violation(
+            at, by, self._constraints, self._exploration, explore=True
+        )
+
+
+class PenalizedConfidenceBound(_Penalized):
+    """Minus `q_UC + penalty_weight q_mu2 + exploration_weight q_exp`.
+
+    Args:
+        model: Any BoTorch model with a posterior mean and variance.
+        objective_index: The output to optimize.
+        constraints: `{output index: (lower, upper)}`.
+        maximize: Whether the objective is maximized.
+        omega: Standard deviations of optimism about the objective.
+        penalty_weight: The weight of `q_mu2`.
+        exploration_weight: The weight of `q_exp`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        objective_index: int = 0,
+        constraints: OutputLimits | None = None,
+        maximize: bool = True,
+        omega: float = 0.0,
+        penalty_weight: float = 100.0,
+        exploration_weight: float = 100.0,
+    ) -> None:
+        super().__init__(model, objective_index, constraints, maximize)
+        self._set_weights(penalty_weight, exploration_weight)
+        self._omega = require_number(omega, "omega", or_equal=True)
+        if self._omega:
+            self._needs_sigma_of(self.objective_index)
+
+    def _q(self, at: Moments, by: Moments) -> float:
+        bound = terms.confidence_bound(at, by, self.objective_index, self._sign, self._omega)
+        return bound + self._penalties(at, by)
+
+
+class PenalizedExpectedImprovement(_Penalized):
+    """Minus `q_EI + penalty_weight q_mu2 + exploration_weight q_exp`.
+
+    Takes `best_f`, the objective's value at the incumbent, and the arguments of
+    `PenalizedConfidenceBound` other than `omega`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        best_f: float | Tensor,
+        objective_index: int = 0,
+        constraints: OutputLimits | None = None,
+        maximize: bool = True,
+        penalty_weight: float = 100.0,
+        exploration_weight: float = 100.0,
+    ) -> None:
+        super().__init__(model, objective_index, constraints, maximize)
+        self._set_weights(penalty_weight, exploration_weight)
+        self._best = require_finite(as_vector(best_f, "best_f", 1), "best_f")[0]
+        self._needs_sigma_of(self.objective_index)
+
+    def _q(self, at: Moments, by: Moments) -> float:
+        gain = terms.improvement(at, by, self.objective_index, self._sign, self._best)
+        return gain + self._penalties(at, by)
