@@ -1,0 +1,91 @@
+"""The three stages of strong enforcement: which limits the posterior means must meet."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from botorch_nlc._arrays import TINY, Array, require_integer, require_number
+from botorch_nlc.constraints import OutputConstraints
+
+
+class Stage(NamedTuple):
+    """`lower <= measure(means) <= upper`."""
+
+    number: int
+    constraints: OutputConstraints
+    lower: Array
+    upper: Array
+
+    def measure(self, mean: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The quantities that this stage limits, and their Jacobian."""
+        index = self.constraints.index
+        if self.number == 1:
+            return mean[:0], jacobian[:0]
+        if self.number == 3:
+            return mean[index], jacobian[index]
+        gap = self.constraints.excess(mean)
+        norm = np.linalg.norm(gap[None], axis=1)  # Better scaled than its square, q_mu2.
+        return norm, (gap @ jacobian[index] / np.maximum(norm, TINY))[None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Enforcement:
+    """How quickly the constraints are imposed on the means. The defaults are the paper's.
+
+    Stage 1 leaves them to the acquisition function. Stage 2 requires `q_mu2` to shrink by the
+    factor `zeta(z) = 1 / (1 + (nu1 z)^-nu2)` of its value `z` at `x_best`. Stage 3 requires that
+    of each violation. A limit that is out of reach is relaxed to the least violation in reach.
+
+    Attributes:
+        min_points: Stage 1 lasts while the model has fewer training points.
+        threshold: Stage 2 lasts while `q_mu2` is at least this. None skips the stage.
+        nu1: Violations of `1 / nu1` are halved. Zero asks for feasibility at once.
+        nu2: The steepness of `zeta`.
+        reach: The share of the trust region's radius that may be spent on feasibility.
+    """
+
+    min_points: int = 10
+    threshold: float | None = 1.0
+    nu1: float = 10.0
+    nu2: float = 1.0
+    reach: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_integer(self.min_points, "min_points", 0)
+        if self.threshold is not None:
+            require_number(self.threshold, "threshold")
+        require_number(self.nu1, "nu1", or_equal=True)
+        require_number(self.nu2, "nu2")
+        if require_number(self.reach, "reach") > 1:
+            raise ValueError(f"reach must be at most 1, got {self.reach}.")
+
+    @classmethod
+    def immediate(cls) -> Enforcement:
+        """Ask for feasibility from the first step. Nothing in this schedule has units."""
+        return cls(min_points=0, threshold=None, nu1=0.0, reach=0.8)
+
+    def _shrink(self, z: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return expit(self.nu2 * np.log(self.nu1 * z)) * z
+
+    def _stage(self, constraints: OutputConstraints, mean: Array, num_points: float) -> Stage:
+        """The stage in force, given the means at `x_best`."""
+        if num_points < self.min_points or not len(constraints.index):
+            return Stage(1, constraints, np.zeros(0), np.zeros(0))
+        gap = np.abs(constraints.excess(mean))
+        if self.threshold is not None and gap @ gap >= self.threshold:
+            limit = np.sqrt(self._shrink(np.array([gap @ gap])))
+            return Stage(2, constraints, np.array([-np.inf]), limit)
+        slack = self._shrink(gap)
+        # A two-sided constraint is two inequalities, of which only the violated one is eased.
+        side = np.sign(constraints.excess(mean)) * ~constraints.is_equality
+        return Stage(
+            3,
+            constraints,
+            constraints.lower - slack * (side <= 0),
+            constraints.upper + slack * (side >= 0),
+        )

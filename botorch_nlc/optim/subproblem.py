@@ -1,0 +1,147 @@
+"""The inner problem, in coordinates in which the trust region is the unit ball."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._linalg import least_squares_multipliers, shortest_step
+from botorch_nlc.constraints import Polytope, excess
+
+NEAR = 1e-3  # A constraint within this distance counts as active when multipliers are estimated.
+_FEASIBLE = 1e-7  # Distance to the constraints that is accepted, relative to the step.
+
+
+class Stationarity(NamedTuple):
+    """First-order information at a point.
+
+    Attributes:
+        multipliers: Of the rows, then of the bounds.
+        residual: The gradient of the Lagrangian.
+        gaps: The distance to each constraint that has a multiplier, and zero for the others.
+        gain: What closing those gaps would change in the objective.
+    """
+
+    multipliers: Array
+    residual: Array
+    gaps: Array
+    gain: float
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Minimize `objective(y)` over `polytope` with `lower <= c(y) <= upper`, `|y| <= radius`.
+
+    Attributes:
+        objective: Returns the value and gradient.
+        constraints: Returns `c` and its Jacobian.
+        rounding: The error to expect in each entry of `c`.
+    """
+
+    objective: Callable[[Array], tuple[float, Array]]
+    constraints: Callable[[Array], tuple[Array, Array]]
+    lower: Array
+    upper: Array
+    rounding: Array
+    polytope: Polytope
+    radius: float
+
+    def rows(self, y: Array) -> tuple[Array, Array]:
+        """Values and Jacobian of all constraints but the bounds: `c`, linear ones, the ball."""
+        c, jacobian = self.constraints(y)
+        linear = self.polytope.rows
+        values = np.concatenate([c, linear @ y, [(y @ y / self.radius + self.radius) / 2]])
+        return values, np.concatenate([jacobian, linear, y[None] / self.radius])
+
+    def limits(self) -> tuple[Array, Array]:
+        """The limits on `rows`."""
+        return (
+            np.concatenate([self.lower, self.polytope.row_lower, [-np.inf]]),
+            np.concatenate([self.upper, self.polytope.row_upper, [self.radius]]),
+        )
+
+    def clip(self, y: Array) -> Array:
+        """The nearest point within the bounds."""
+        return np.clip(y, self.polytope.lower, self.polytope.upper)
+
+    def distance(self, y: Array) -> float:
+        """A first-order estimate of the distance to the most violated constraint."""
+        values, rows = self.rows(y)
+        gap = np.abs(excess(values, *self.limits()))
+        gap[: len(self.rounding)] -= self.rounding
+        distance = (gap / np.maximum(np.linalg.norm(rows, axis=1), 1e-150)).max()
+        return max(float(distance), 0.0) if np.isfinite(distance) else np.inf
+
+    def is_feasible(self, y: Array) -> bool:
+        """Whether the violation is negligible beside the step."""
+        return self.distance(y) <= _FEASIBLE * float(np.linalg.norm(y))
+
+    def restore(self, y: Array, iterations: int = 8) -> Array:
+        """Move toward the constraints by Newton steps of least length; return the best point."""
+        best, least = y, self.distance(y)
+        lower, upper = self.limits()
+        for _ in range(iterations):
+            if least <= 1e-13 * np.linalg.norm(best):
+                break
+            values, rows = self.rows(y)
+            box = self.polytope
+            step = shortest_step(rows, lower - values, upper - values, box.lower - y, box.upper - y)
+            if step is None or np.linalg.norm(step) > 2 * self.radius:
+                break
+            y = self.clip(y + step)
+            distance = self.distance(y)
+            if not np.isfinite(distance) or (distance > least / 2 and self.is_feasible(best)):
+                break
+            if distance < least:
+                best, least = y, distance
+        return best
+
+    def stationarity(self, y: Array, gradient: Array) -> Stationarity:
+        """Estimate the multipliers of the constraints that are nearly active at `y`."""
+        values, rows = self.rows(y)
+        lower, upper = self.limits()
+        norms = np.append(np.maximum(np.linalg.norm(rows, axis=1), 1e-150), np.ones(len(y)))
+        below = np.append(values - lower, y - self.polytope.lower) / norms
+        above = np.append(upper - values, self.polytope.upper - y) / norms
+        multipliers, residual = least_squares_multipliers(
+            gradient, rows, below < NEAR, above < NEAR
+        )
+        gaps = np.abs(np.where(multipliers < 0, below, np.where(multipliers > 0, above, 0.0)))
+        return Stationarity(multipliers, residual, gaps, float(np.abs(multipliers) * norms @ gaps))
+
+    def least_violation(self, count: int, start: Array) -> Subproblem:
+        """Minimize the first `count` constraints' squared violations, subject to the rest.
+
+        Each violation is divided by the norm of its gradient at `start`, to make it a distance.
+        """
+        lower, upper = self.lower[:count], self.upper[:count]
+        c, jacobian = (part[:count] for part in self.constraints(start))
+        weights = 1 / violation_scales(excess(c, lower, upper), jacobian)
+
+        def objective(y: Array) -> tuple[float, Array]:
+            c, jacobian = self.constraints(y)
+            gap = weights * excess(c[:count], lower, upper)
+            return float(gap @ gap) / 2, (weights * gap) @ jacobian[:count]
+
+        def others(y: Array) -> tuple[Array, Array]:
+            c, jacobian = self.constraints(y)
+            return c[count:], jacobian[count:]
+
+        return replace(
+            self,
+            objective=objective,
+            constraints=others,
+            lower=self.lower[count:],
+            upper=self.upper[count:],
+            rounding=self.rounding[count:],
+        )
+
+
+def violation_scales(gap: Array, jacobian: Array) -> Array:
+    """Divisors that turn violations into distances. A vanishing gradient is not believed."""
+    scales = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-3 * np.abs(gap))
+    return np.where(scales > TINY**0.5, scales, 1.0)
