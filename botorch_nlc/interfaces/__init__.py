@@ -1,0 +1,1 @@
+"""Translation from SciPy, Ax and OpenMDAO to `LocalOptimizer`."""

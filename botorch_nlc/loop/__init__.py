@@ -1,0 +1,1 @@
+"""The optimization loop. Its public names are exported by `botorch_nlc` itself."""

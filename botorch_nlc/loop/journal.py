@@ -1,0 +1,145 @@
+"""The journal's file: locked against other writers, and flushed to disk line by line."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import sys
+import warnings
+import weakref
+from pathlib import Path
+from typing import Any
+
+from botorch_nlc.errors import JournalError
+from botorch_nlc.loop import records
+from botorch_nlc.loop.records import Record
+
+_OPEN: weakref.WeakValueDictionary[Path, Journal] = weakref.WeakValueDictionary()
+
+
+def _close_all() -> None:
+    for journal in list(_OPEN.values()):
+        journal.close()
+
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _lock(descriptor: int) -> None:
+        os.lseek(descriptor, 2**31 - 2, os.SEEK_SET)  # Far past the data, which stay readable.
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+
+    def _sync_folder(folder: Path) -> None:
+        """Windows commits a new file's name with the file."""
+
+else:
+    import fcntl
+
+    def _lock(descriptor: int) -> None:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def _sync_folder(folder: Path) -> None:
+        with contextlib.suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    # A simulation's forked child would otherwise hold the lock after its parent was killed.
+    os.register_at_fork(after_in_child=_close_all)
+
+
+class Journal:
+    """An open journal. Nothing in the file changes before the first `append`.
+
+    The operating system drops the lock when the process dies. Within a process, opening a
+    journal again takes it over, so a notebook cell can be run twice.
+
+    Attributes:
+        header: The stored header, if there is one.
+        records: The records that were stored when it was opened.
+        layout: Goes into the header of a new journal.
+    """
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"journal must be a path, got {path!r}.")
+        self.path = Path(path).expanduser().resolve()
+        self.layout: Any = None
+        if (earlier := _OPEN.get(self.path)) is not None:
+            earlier.close()
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = self.path.open("a+b", buffering=0)
+        except OSError as error:
+            raise JournalError(f"The journal {self.path} cannot be opened: {error}") from error
+        self._finalizer = weakref.finalize(self, self._file.close)
+        try:
+            self._acquire()
+            self._file.seek(0)
+            data = self._file.readall()
+            self.header, self.records, self._end = records.decode(data, str(self.path))
+        except BaseException:
+            self.close()
+            raise
+        unfinished = self.header is not None and not data[: self._end].endswith(b"\n")
+        self._prefix = b"\n" if unfinished else b""
+        _OPEN[self.path] = self
+
+    def _acquire(self) -> None:
+        try:
+            _lock(self._file.fileno())
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK):
+                raise JournalError(
+                    f"Another process is writing the journal {self.path}. Stop it, or give "
+                    "another path; read_journal can read it meanwhile."
+                ) from None
+            warnings.warn(
+                f"The file system cannot lock the journal {self.path} ({error}). Make sure that "
+                "no other process writes it.",
+                stacklevel=2,
+            )
+
+    def begin(self, header: Record) -> None:
+        """Check that the journal is of this problem, or prepare a new one for it."""
+        if self.header is None:
+            self._prefix = records.encode(header)
+            return
+        stored = self.header["problem"]
+        different = [key for key, part in header["problem"].items() if stored[key] != part]
+        if different:
+            raise self.of_another_problem(" and ".join(different))
+
+    def of_another_problem(self, difference: str) -> JournalError:
+        """The refusal of a journal that differs in this."""
+        return JournalError(
+            f"The journal {self.path} is of another problem: it differs in {difference}. Give "
+            "another path. To reuse its evaluations, read them with read_journal and tell them."
+        )
+
+    def require_open(self) -> None:
+        """Refuse to go on where the next evaluation could not be stored."""
+        if self._file.closed:
+            raise JournalError(
+                f"The journal {self.path} was closed, or taken over by a newer optimizer."
+            )
+
+    def append(self, record: Record) -> None:
+        """Write one record, and return once it is on disk."""
+        self.require_open()
+        data = self._prefix + records.encode(record)
+        self._file.truncate(self._end)  # Drops a torn line, from a crash or a full disk.
+        written = 0
+        while written < len(data):
+            written += self._file.write(data[written:])
+        os.fsync(self._file.fileno())
+        if self._prefix:
+            _sync_folder(self.path.parent)
+        self._end, self._prefix = self._end + len(data), b""
+
+    def close(self) -> None:
+        """Release the file and its lock."""
+        self._finalizer()

@@ -1,0 +1,334 @@
+"""`LocalOptimizer`: ask and tell."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from botorch_nlc._arrays import (
+    Array,
+    as_array,
+    as_matrix,
+    as_vector,
+    require_finite,
+    require_integer,
+    require_number,
+)
+from botorch_nlc.constraints import OutputLimits
+from botorch_nlc.errors import EvaluationError, FailedStartError, JournalError
+from botorch_nlc.loop import records
+from botorch_nlc.loop.history import Evaluation, Log
+from botorch_nlc.loop.incumbent import incumbent_assessment
+from botorch_nlc.loop.journal import Journal
+from botorch_nlc.loop.local_model import require_room
+from botorch_nlc.loop.problem import Problem
+from botorch_nlc.loop.progress import Progress
+from botorch_nlc.loop.result import build_result
+from botorch_nlc.loop.settings import Settings
+from botorch_nlc.loop.state import State
+from botorch_nlc.loop.status import Status
+from botorch_nlc.loop.stepper import Stepper
+from botorch_nlc.loop.stopping import status_of
+from botorch_nlc.loop.strategies import check_strategy
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block is done."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    caught = []
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if caught:
+            previous(*caught[0])
+
+
+def check_limits(dim: int, max_evals: Any, max_time: Any, callback: Any) -> tuple[int, float]:
+    """Check the limits of a run; return its budget and its seconds."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {callback!r}.")
+    budget = 200 + 10 * dim if max_evals is None else require_integer(max_evals, "max_evals", 1)
+    return budget, np.inf if max_time in (None, np.inf) else require_number(max_time, "max_time")
+
+
+class LocalOptimizer:
+    """Minimize output 0 of a simulation that gives gradients, one evaluation at a time.
+
+    Args:
+        x0: The start. It is moved to the nearest point within the bounds and linear constraints.
+        bounds: SciPy's `Bounds`, a `(lower, upper)` pair for each variable, or a `2 x d` tensor.
+        constraints: `{output index: (lower, upper)}`. None is unbounded; equal limits are an
+            equality.
+        linear_constraints: One SciPy `LinearConstraint`, or a list. Like the bounds, they hold
+            at every point that is asked for.
+        strategy: "strong" or "lagrangian", or a baseline: "penalty", "cei" or "cuc".
+        settings: The algorithm's constants; by default `Settings()`.
+        tol: The violation and first-order residual that count as converged.
+        x_scale: A typical change in each variable, if the bounds and `x0` do not tell.
+        value_noise: The variance of the values: one number, one for each output, or "infer".
+        gradient_noise: That of the gradients, likewise, or as `m x d`.
+        journal: A file that stores every evaluation. If it exists, the run resumes from it.
+        seed: Equal seeds give equal runs.
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        bounds: Any = None,
+        constraints: OutputLimits | None = None,
+        linear_constraints: Any = None,
+        strategy: str = "strong",
+        settings: Settings | None = None,
+        tol: float = 1e-6,
+        x_scale: Any = None,
+        value_noise: Any = None,
+        gradient_noise: Any = None,
+        journal: str | os.PathLike[str] | Journal | None = None,
+        seed: int = 0,
+    ) -> None:
+        settings = Settings() if settings is None else settings
+        if not isinstance(settings, Settings):
+            raise TypeError(f"settings must be a botorch_nlc.Settings, got {settings!r}.")
+        problem = Problem.parse(
+            x0, bounds, linear_constraints, constraints, x_scale, (value_noise, gradient_noise)
+        )
+        check_strategy(strategy, problem.limits)
+        require_room(problem, settings)
+        self._log = Log(problem)
+        tol, seed = require_number(tol, "tol"), require_integer(seed, "seed", 0)
+        self._stepper = Stepper(self._log, settings, strategy, tol, seed)
+        self._state = self._stepper.initial_state()
+        self._limit: Status | None = None
+        self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
+        self._resumed: Counter[bytes] = Counter()
+        # A stored state is reused only where its numbers mean the same.
+        meaning = [list(asdict(self._state)), asdict(settings), problem.unit, asdict(problem.noise)]
+        self._digest = hashlib.sha256(records.encode({"": meaning})).hexdigest()[:16]
+        self._journal = (
+            journal if journal is None or isinstance(journal, Journal) else Journal(journal)
+        )
+        if self._journal is not None:
+            try:
+                self._journal.begin(records.header(problem, self._journal.layout))
+                self._replay(self._journal.records)
+            except BaseException:
+                self.close()
+                raise
+
+    def _replay(self, stored: list[records.Record]) -> None:
+        """Rebuild the state from records, without fitting a model."""
+        for record in stored:
+            if (evaluation := records.to_evaluation(record)) is not None:
+                self._resumed[evaluation.key] += 1
+                self._learn(evaluation)
+            elif record["type"] == "step" and record.get("digest") == self._digest:
+                try:
+                    self._state = State.from_dict({**record["state"], "proposal": record["x"]})
+                except (KeyError, TypeError, ValueError) as error:
+                    raise JournalError(
+                        f"The journal is damaged in the step after evaluation {len(self._log)} "
+                        f"({error}). Delete that line; no evaluation is lost with it."
+                    ) from None
+                if record.get("strategy") != self._stepper.strategy:  # The new one gets its chance.
+                    self._state = replace(self._state, idle=0, blocked=0)
+
+    def _step_record(self) -> records.Record:
+        state = asdict(self._state)
+        about = {"digest": self._digest, "strategy": self._stepper.strategy}
+        return {"type": "step", "x": state.pop("proposal"), **about, "state": state}
+
+    def _propose(self) -> Array:
+        if self._state.proposal is None:
+            state = self._stepper.propose(self._state)
+            with _uninterrupted():
+                self._state = state
+                if self._journal is not None and state.best is not None:
+                    self._journal.append(self._step_record())
+        assert self._state.proposal is not None
+        return self._state.proposal
+
+    def ask(self) -> Array:
+        """The next point to evaluate. It stays the same until something is told.
+
+        Raises:
+            FailedStartError: If the start failed and no other point has been told.
+        """
+        if self._journal is not None:
+            self._journal.require_open()
+        if self._state.best is None and self._log.problem.start in self._log:
+            reason = next((e.reason for e in self._log.evaluations if e.reason), "NaN or infinity")
+            raise FailedStartError.because(reason)
+        return self._propose().copy()
+
+    def tell(self, x: Any, values: Any, jacobian: Any) -> None:
+        """Report an evaluation, at any point. NaN or infinity anywhere makes it a failure.
+
+        Args:
+            x: The `d` variables.
+            values: The `m` outputs, the objective first.
+            jacobian: Their `m x d` gradients.
+        """
+        point, outputs = self._point(x), as_vector(values, "values")
+        slopes = np.full((len(outputs), len(point)), np.nan)
+        if np.isfinite(outputs).all():
+            needed, usual = self._log.problem.outputs.max() + 1, self._log.num_outputs
+            if len(outputs) < needed or usual not in (None, len(outputs)):
+                raise ValueError(
+                    f"values must have {usual or f'at least {needed}'} entries, the objective "
+                    f"and then the constrained outputs, got {len(outputs)}."
+                )
+            if not np.isnan(as_array(jacobian, "jacobian")).all():
+                slopes = as_matrix(jacobian, "jacobian", *slopes.shape)
+        else:  # A failed simulation need not get its shapes right.
+            with contextlib.suppress(TypeError, ValueError):
+                slopes = as_matrix(jacobian, "jacobian", *slopes.shape)
+        self._record(Evaluation(point, np.column_stack([outputs, slopes])))
+
+    def tell_failure(self, x: Any, *, reason: str = "") -> None:
+        """Report that the evaluation at `x` failed. It is not asked for again."""
+        self._record(Evaluation(self._point(x), None, str(reason) or "no reason given"))
+
+    def _point(self, x: Any) -> Array:
+        return require_finite(as_vector(x, "x", len(self._log.problem.x0)), "x")
+
+    def _record(self, evaluation: Evaluation) -> None:
+        if self._resumed[evaluation.key]:  # A script that is run again tells its warm start again.
+            self._resumed[evaluation.key] -= 1
+            return
+        with _uninterrupted():
+            try:
+                if self._journal is not None:
+                    self._journal.append(records.from_evaluation(evaluation, len(self._log)))
+            except OSError:  # Keep it in memory, and let no later line leave a gap in the file.
+                self.close()
+                self._learn(evaluation)
+                raise
+            self._learn(evaluation)
+
+    def _learn(self, evaluation: Evaluation) -> None:
+        with np.errstate(all="ignore"):
+            self._log.append(evaluation)
+            self._state, self._limit = self._stepper.learn(self._state), None
+
+    def _status(self) -> Status:
+        if self._log.problem.noise and self._state.best is not None:
+            self._propose()  # Under noise it takes a fit to judge the latest evaluation.
+        return status_of(self._log, self._state, self._stepper.tol)
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended by itself. `ask` still answers, but to little purpose."""
+        return self._status() != Status.RUNNING
+
+    def result(self) -> OptimizeResult:
+        """The incumbent, which is always an evaluated point, and how the run stands.
+
+        `multipliers` lists those of `constraints` in the order given, then those of the linear
+        constraints, then one for each variable's bounds. With them the gradients sum to zero:
+        `grad f + sum(multiplier * grad c) = 0`, so an upper limit has a positive multiplier.
+        """
+        self._status()
+        result = build_result(self._log, self._state, self._stepper.tol, self._limit)
+        result.multipliers[: len(self._order)] = result.multipliers[self._order]
+        return result
+
+    def _best_feasible(self) -> int | None:
+        """The incumbent if it has converged or is judged through noise; else the best feasible."""
+        log, tol = self._log, self._stepper.tol
+        if self._status() in (Status.CONVERGED, Status.NOISE):
+            return self._state.best
+        feasible = [i for i, kkt in log.assessments.items() if kkt.infeasibility <= tol]
+        return min(feasible, key=lambda i: log.y(i)[0, 0], default=None)
+
+    def run(
+        self,
+        simulate: Callable[[Array], tuple[Any, Any]],
+        *,
+        max_evals: int | None = None,
+        max_time: float | None = None,
+        callback: Callable[[OptimizeResult], Any] | None = None,
+        disp: bool | None = None,
+    ) -> OptimizeResult:
+        """Ask, simulate and tell until the run ends.
+
+        Args:
+            simulate: Returns the values and the Jacobian at a point. An `EvaluationError` from
+                it is a failed evaluation. Any other exception reaches the caller, and the run
+                can be continued.
+            max_evals: The budget, with earlier evaluations counted; by default `200 + 10 d`.
+            max_time: Seconds for this call, after which no evaluation is begun.
+            callback: Gets the result after each evaluation, and may raise `StopIteration`.
+            disp: Show progress. By default it shows on a terminal and in a notebook.
+        """
+        if not callable(simulate):
+            raise TypeError(f"simulate must be callable, got {simulate!r}.")
+        budget, seconds = check_limits(len(self._log.problem.x0), max_evals, max_time, callback)
+        deadline, self._limit = time.monotonic() + seconds, None
+        progress, result = Progress(disp, len(self._log), budget), None
+        try:
+            while not self.done and self._limit is None:
+                if self._state.best is None:
+                    self._evaluate(simulate)
+                elif len(self._log) >= budget:
+                    self._limit = Status.BUDGET
+                elif time.monotonic() >= deadline:
+                    self._limit = Status.TIME
+                elif self._propose() not in self._log:
+                    self._evaluate(simulate)
+                if self._limit is None and self._state.best is not None:
+                    self._report(progress, callback)
+            result = self.result()
+            return result
+        finally:
+            progress.close(result)
+
+    def _evaluate(self, simulate: Callable[[Array], tuple[Any, Any]]) -> None:
+        x = self.ask()
+        try:
+            answer = simulate(x.copy())
+        except EvaluationError as error:
+            self.tell_failure(x, reason=str(error))
+            return
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError(f"simulate must return (values, jacobian), got {answer!r:.80}.")
+        self.tell(x, *answer)
+
+    def _report(self, progress: Progress, callback: Callable[[OptimizeResult], Any] | None) -> None:
+        assert self._state.best is not None
+        kkt = incumbent_assessment(self._log, self._state)
+        fun = self._log.y(self._state.best)[0, 0]
+        progress.update(len(self._log), fun, kkt.violation, kkt.optimality)
+        try:
+            if callback is not None:
+                callback(self.result())
+        except StopIteration:
+            self._limit = Status.STOPPED
+
+    def close(self) -> None:
+        """Release the journal, so that another process may write it."""
+        if self._journal is not None:
+            self._journal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

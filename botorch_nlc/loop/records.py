@@ -1,0 +1,186 @@
+"""The journal's format: problems, evaluations and states as JSON, with exact floats.
+
+`docs/journal.md` documents it. Whatever version 1 wrote must stay readable.
+"""
+
+from __future__ import annotations
+
+import codecs
+import json
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from botorch_nlc._arrays import Array
+from botorch_nlc.constraints import OutputConstraints, Polytope
+from botorch_nlc.errors import JournalError
+from botorch_nlc.loop.history import Evaluation
+from botorch_nlc.loop.problem import Problem
+
+FORMAT, VERSION = "botorch_nlc.journal", 1
+
+Record: TypeAlias = dict[str, Any]
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON for `value`: arrays become lists, and NaN and infinities become strings."""
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind != "f" or np.isfinite(value).all():
+            return value.tolist()
+        value = value.tolist()
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return json.dumps(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def floats(value: Any) -> Array:
+    """Read back an array that `plain` wrote."""
+    return np.array(value, dtype=float)
+
+
+def encode(record: Record) -> bytes:
+    """One line. Python prints the shortest digits that read back as the same float."""
+    return json.dumps(plain(record), allow_nan=False).encode() + b"\n"
+
+
+def header(problem: Problem, layout: Any) -> Record:
+    """The first record. `layout` is what an interface needs to tell its outputs apart."""
+    box, limits = problem.polytope, problem.limits
+    described = {
+        "x0": problem.x0,
+        "bounds": {"lower": box.lower, "upper": box.upper},
+        "linear_constraints": {"rows": box.rows, "lower": box.row_lower, "upper": box.row_upper},
+        "constraints": {"outputs": limits.index, "lower": limits.lower, "upper": limits.upper},
+    }
+    return plain({"format": FORMAT, "version": VERSION, "problem": described, "layout": layout})
+
+
+def problem_of(first: Record) -> Problem:
+    """The problem that a header describes."""
+    stored = first["problem"]
+    x0, bounds = floats(stored["x0"]), stored["bounds"]
+    linear, limits = stored["linear_constraints"], stored["constraints"]
+    polytope = Polytope(
+        floats(bounds["lower"]),
+        floats(bounds["upper"]),
+        floats(linear["rows"]).reshape(-1, len(x0)),
+        floats(linear["lower"]),
+        floats(linear["upper"]),
+    )
+    outputs = np.array(limits["outputs"], dtype=np.intp)
+    constraints = OutputConstraints(outputs, floats(limits["lower"]), floats(limits["upper"]))
+    return Problem.of(x0, polytope, constraints)
+
+
+def from_evaluation(evaluation: Evaluation, index: int) -> Record:
+    """The record of evaluation number `index`."""
+    x, raw, reason = evaluation
+    if raw is None:
+        return {"type": "failure", "index": index, "x": x, "reason": reason}
+    return {
+        "type": "evaluation",
+        "index": index,
+        "x": x,
+        "values": raw[:, 0],
+        "jacobian": raw[:, 1:],
+    }
+
+
+def to_evaluation(record: Record) -> Evaluation | None:
+    """The evaluation in a record, if it holds one."""
+    if record["type"] == "failure":
+        return Evaluation(floats(record["x"]), None, record["reason"])
+    if record["type"] == "evaluation":
+        raw = np.column_stack([floats(record["values"]), floats(record["jacobian"])])
+        return Evaluation(floats(record["x"]), raw)
+    return None
+
+
+class Contents(NamedTuple):
+    """A journal as read. `end` is the length in bytes of all but a torn last line."""
+
+    header: Record | None
+    records: list[Record]
+    end: int
+
+
+def decode(data: bytes, name: str) -> Contents:
+    """Read and check a whole journal.
+
+    Raises:
+        JournalError: If it is no journal, is of a newer version, or is damaged before its end.
+    """
+    position = len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0
+    first, records, end, count = None, [], position, 0
+    last = len(data.rstrip())
+    for number, line in enumerate(data[position:].splitlines(keepends=True), start=1):
+        position += len(line)
+        if not line.strip():
+            continue
+        try:
+            record = json.loads(line.decode())
+        except ValueError:
+            opening = encode({"format": FORMAT})[:-2]
+            ours = first is not None or opening.startswith(line.strip()[: len(opening)])
+            if ours and position >= last:
+                break
+            record = None
+        if first is None:
+            first = _checked_header(record, name)
+        else:
+            try:
+                count += _check(record, first, count)
+            except (KeyError, TypeError, ValueError) as error:
+                raise JournalError(
+                    f"The journal {name} is damaged at line {number} ({error}). Restore it from a "
+                    "copy, or cut it off before that line to keep the evaluations up to there."
+                ) from None
+            records.append(record)
+        end = position
+    return Contents(first, records, end)
+
+
+def _checked_header(record: Any, name: str) -> Record:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise JournalError(
+            f"{name} is not a botorch_nlc journal in UTF-8, or its first line is damaged. "
+            "Give another path."
+        )
+    if record.get("version") != VERSION:
+        raise JournalError(
+            f"The journal {name} has format version {record.get('version')!r}, and this release "
+            f"reads version {VERSION}. Upgrade botorch_nlc to read a newer journal."
+        )
+    try:
+        problem_of(record)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise JournalError(f"The journal {name} is damaged in its header ({error!r}).") from None
+    return record
+
+
+def _check(record: Any, first: Record, count: int) -> bool:
+    """Raise if a record is malformed; return whether it is an evaluation."""
+    if not isinstance(record, dict):
+        raise ValueError("it is not a JSON object")
+    if record["type"] not in ("evaluation", "failure", "probe", "step"):
+        raise ValueError(f"its type is {record['type']!r}")
+    dim = len(first["problem"]["x0"])
+    x = floats(record["x"])
+    if x.shape != (dim,) or not np.isfinite(x).all():
+        raise ValueError(f"x is not {dim} finite numbers")
+    if record["type"] == "probe":
+        floats(record["values"])
+    evaluation = to_evaluation(record)
+    if evaluation is None:
+        return False
+    if record["index"] != count:
+        raise ValueError(f"evaluation {record['index']} stands where {count} belongs")
+    if evaluation.raw is not None and not evaluation.failed:
+        outputs = max(first["problem"]["constraints"]["outputs"], default=0) + 1
+        if len(evaluation.raw) < outputs or evaluation.raw.shape[1] != dim + 1:
+            raise ValueError("values or jacobian have the wrong shape")
+    return True

@@ -1,0 +1,66 @@
+"""The one place where results are built."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from botorch_nlc.errors import JournalError
+from botorch_nlc.loop import records
+from botorch_nlc.loop.gradient_check import suspect_outputs
+from botorch_nlc.loop.history import History, Log
+from botorch_nlc.loop.incumbent import incumbent_assessment
+from botorch_nlc.loop.state import State
+from botorch_nlc.loop.status import Status
+from botorch_nlc.loop.stopping import status_of
+
+
+def build_result(log: Log, state: State, tol: float, limit: Status | None) -> OptimizeResult:
+    """The result at the incumbent. `limit` is what ended the run, if it did not end by itself."""
+    if state.best is None:
+        raise RuntimeError(
+            "There is no result yet: tell a successful evaluation within the bounds and linear "
+            "constraints first."
+        )
+    status = status_of(log, state, tol)
+    if status == Status.RUNNING and limit is not None:
+        status = limit
+    message = status.message
+    if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := suspect_outputs(log, 2)):
+        message += f" The gradients that look wrong are those of outputs {suspects}."
+    kkt = incumbent_assessment(log, state)
+    y = log.y(state.best) if state.estimate is None else state.estimate
+    return OptimizeResult(
+        x=log.x(state.best).copy(),
+        fun=float(y[0, 0]),
+        jac=y[0, 1:].copy(),
+        success=status == Status.CONVERGED,
+        status=status,
+        message=message,
+        nfev=len(log),
+        njev=len(log),
+        nit=len(log) - 1,
+        constr_violation=kkt.violation,
+        optimality=kkt.optimality,
+        multipliers=np.array(kkt.multipliers),
+        history=log.history(),
+    )
+
+
+def read_journal(path: str | os.PathLike[str]) -> History:
+    """The evaluations in a journal, which may still be being written. The file is only read.
+
+    Raises:
+        JournalError: If it is no journal, is damaged, or is still empty.
+    """
+    contents = records.decode(Path(path).expanduser().read_bytes(), str(path))
+    if contents.header is None:
+        raise JournalError(f"The journal {path} is still empty.")
+    log = Log(records.problem_of(contents.header))
+    for evaluation in map(records.to_evaluation, contents.records):
+        if evaluation is not None:
+            log.append(evaluation)
+    return log.history()

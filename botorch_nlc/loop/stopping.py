@@ -1,0 +1,53 @@
+"""When a run ends by itself, and with which status."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from botorch_nlc._arrays import EPS
+from botorch_nlc.loop.gradient_check import suspect_outputs
+from botorch_nlc.loop.history import Log
+from botorch_nlc.loop.incumbent import incumbent_assessment
+from botorch_nlc.loop.state import State
+from botorch_nlc.loop.status import Status
+
+_MAX_IDLE = 20  # Steps without progress.
+_MAX_BLOCKED = 6  # Steps in a row at which the violation cannot be reduced.
+_FAR = 1e12  # The distance from the start, in scaled variables, that counts as divergence.
+
+
+def status_of(log: Log, state: State, tol: float) -> Status:
+    """The status that the run has reached without any limit on its budget or time."""
+    if state.best is None:
+        return Status.RUNNING
+    status = _end(log, state, tol)
+    # Wrong gradients can meet the KKT conditions anywhere, so they overrule any other end.
+    ending, struggling = status != Status.RUNNING, state.misses >= 6
+    if (ending or struggling) and suspect_outputs(log, 2 if ending else 6):
+        return Status.BAD_GRADIENT
+    return status
+
+
+def _end(log: Log, state: State, tol: float) -> Status:
+    assert state.best is not None
+    problem, x, kkt = log.problem, log.x(state.best), incumbent_assessment(log, state)
+    if problem.noise and state.estimate is None:
+        return Status.STALLED if state.idle >= _MAX_IDLE else Status.RUNNING
+    if kkt.error + kkt.uncertainty <= tol and (kkt.cancelled or problem.noise or state.misses > 2):
+        return Status.CONVERGED
+    if np.abs((x - problem.start) / problem.unit).max() > _FAR:
+        return Status.UNBOUNDED
+    # By now the data region is full of evaluations at the noise level, and more add nothing.
+    if state.quiet >= problem.noise.region_size(20):
+        return Status.NOISE
+    infeasible = kkt.infeasibility > tol + 2 * kkt.uncertainty
+    # With pinned bounds, or as many linear equalities as variables, there is nowhere to go.
+    stuck = not problem.free.any() or (state.proposal is not None and state.proposal in log)
+    if infeasible and (stuck or state.blocked >= _MAX_BLOCKED):
+        return Status.INFEASIBLE
+    resolution = EPS * max(float(np.abs(x / problem.unit).max()), 1e-6)
+    if stuck or state.idle >= _MAX_IDLE or state.radius < resolution:
+        if infeasible and state.blocked:
+            return Status.INFEASIBLE
+        return Status.NOISE if state.quiet and kkt.error <= 4 * kkt.uncertainty else Status.STALLED
+    return Status.RUNNING

@@ -1,0 +1,125 @@
+"""The five strategies: which acquisition function is optimized, and under which constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+
+from botorch_nlc._arrays import Array
+from botorch_nlc.acquisition import (
+    ExactAugmentedLagrangian,
+    FeasibilityWeightedConfidenceBound,
+    FeasibilityWeightedImprovement,
+    PenalizedConfidenceBound,
+)
+from botorch_nlc.constraints import OutputConstraints
+from botorch_nlc.loop import merit
+from botorch_nlc.loop.local_model import LocalModel
+from botorch_nlc.loop.settings import Settings
+from botorch_nlc.optim import TrustRegion, optimize_acqf_strong
+
+_ENOUGH, _RAISE = 0.9, 1e3  # Below this share of the attainable fall in merit, rho is raised.
+
+
+@dataclass(frozen=True)
+class Task:
+    """One inner optimization, in the local model's coordinates."""
+
+    local: LocalModel
+    settings: Settings
+    region: TrustRegion
+    center: Array
+    restarts: int
+    seed: int
+
+    def build(
+        self, kind: Callable[..., AcquisitionFunction], **options: Any
+    ) -> AcquisitionFunction:
+        """An acquisition function that minimizes output 0 under the constraints."""
+        limits = self.local.limits.as_dict()
+        return kind(self.local.model, constraints=limits, maximize=False, **options)
+
+    def optimize(self, acquisition: AcquisitionFunction, **options: Any) -> Array:
+        """Its best point within the trust region."""
+        candidate, _ = optimize_acqf_strong(
+            acquisition,
+            x_best=torch.tensor(self.center),
+            trust_region=self.region,
+            num_restarts=self.restarts,
+            seed=self.seed,
+            **self.local.polytope.to_botorch(),
+            **options,
+        )
+        return candidate[0].numpy()
+
+
+def _strong(task: Task) -> Array:
+    settings = task.settings
+    acquisition = task.build(
+        PenalizedConfidenceBound,
+        omega=settings.omega,
+        penalty_weight=settings.penalty_weight,
+        exploration_weight=settings.exploration_weight,
+    )
+    limits = task.local.limits.as_dict()
+    return task.optimize(acquisition, constraints=limits, enforcement=settings.enforcement)
+
+
+def _lagrangian(task: Task) -> Array:
+    settings, local = task.settings, task.local
+
+    def step(rho: float, **options: Any) -> Array:
+        weights = {"rho": rho, "exploration_weight": settings.exploration_weight}
+        acquisition = task.build(ExactAugmentedLagrangian, **weights, **local.polytope.to_botorch())
+        return task.optimize(acquisition, **options)
+
+    if settings.merit == "lagrangian":
+        return step(settings.rho)
+    # The Lagrangian is exact only for a large enough rho, and its valley is narrow and curved.
+    # The strong step starts the search inside that valley, and shows how much there is to gain.
+    guide = _strong(task)
+    weights, attainable = merit.step_weights(local, task.center, guide)
+    for rho in (settings.rho, _RAISE * settings.rho):
+        s = step(rho, extra_starts=guide)
+        if merit.expected_decrease(local, weights, task.center, s) >= _ENOUGH * attainable:
+            return s
+    return guide
+
+
+def _penalty(task: Task) -> Array:
+    weights = {"penalty_weight": task.settings.rho, "exploration_weight": 0.0}
+    return task.optimize(task.build(PenalizedConfidenceBound, omega=task.settings.omega, **weights))
+
+
+def _cei(task: Task) -> Array:
+    best_f = task.local.predict(task.center)[0, 0]
+    return task.optimize(task.build(FeasibilityWeightedImprovement, best_f=best_f))
+
+
+def _cuc(task: Task) -> Array:
+    return task.optimize(task.build(FeasibilityWeightedConfidenceBound, omega=task.settings.omega))
+
+
+STRATEGIES: dict[str, Callable[[Task], Array]] = {
+    "strong": _strong,
+    "lagrangian": _lagrangian,
+    "penalty": _penalty,
+    "cei": _cei,
+    "cuc": _cuc,
+}
+
+
+def check_strategy(strategy: str, limits: OutputConstraints) -> None:
+    """Refuse an unknown strategy, or one that cannot take these constraints."""
+    if not isinstance(strategy, str) or strategy not in STRATEGIES:
+        raise ValueError(f"strategy must be one of {list(STRATEGIES)}, got {strategy!r}.")
+    if strategy in ("cei", "cuc") and np.any(limits.is_equality):
+        raise ValueError(
+            f"strategy {strategy!r} cannot take nonlinear equality constraints: they hold with "
+            "probability zero. Use 'strong' or 'lagrangian'."
+        )
