@@ -1,0 +1,1 @@
+"""The benchmarks. `python -m benchmarks --help` lists them; docs/benchmarks.md has the results."""

@@ -1,0 +1,29 @@
+"""Print one table of docs/benchmarks.md."""
+
+import argparse
+import os
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[_name] = "1"
+
+from benchmarks import cost, tables  # noqa: E402
+
+TABLES = {
+    function.__name__: function
+    for function in (
+        *(tables.paper, tables.baselines, tables.cutest, tables.design, tables.unseen),
+        *(tables.large, tables.depth, tables.noise, cost.cost, cost.clock),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description="Runs are stored in benchmarks/results; delete it after changing the library.",
+    )
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="processes to run")
+    commands = parser.add_subparsers(dest="table", required=True)
+    for name, function in TABLES.items():
+        commands.add_parser(name, help=function.__doc__)
+    arguments = parser.parse_args()
+    TABLES[arguments.table](arguments.workers)

@@ -1,0 +1,122 @@
+"""The optimizer's own time and memory, on one thread. Run it on an idle machine."""
+
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+from gpytorch.kernels import RBFKernelGrad
+
+from benchmarks import tables
+from benchmarks.problems import PAPER
+from botorch_nlc import LocalOptimizer
+from botorch_nlc.models.data import Hyperparameters, Observations, Prior
+from botorch_nlc.models.kernels import Gaussian
+from botorch_nlc.models.likelihood import Likelihood
+from botorch_nlc.test_functions import ConstrainedRosenbrock
+
+POINTS = 20
+
+
+def _median_seconds(function, repeats):
+    seconds = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds[1:]))
+
+
+def likelihoods(dim):
+    """Seconds for one likelihood and gradient: dense GPyTorch with autograd, and ours."""
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(size=(POINTS, dim)), rng.normal(size=(POINTS, dim + 1))
+    kernel = RBFKernelGrad(ard_num_dims=dim).double()
+    kernel.lengthscale = torch.full((dim,), dim**0.5, dtype=torch.double)
+    X, Y = torch.tensor(x), torch.tensor(y).view(-1, 1)
+
+    def baseline():
+        factor = torch.linalg.cholesky(kernel(X).to_dense() + 1e-8 * torch.eye(len(Y)))
+        misfit = (Y * torch.cholesky_solve(Y, factor)).sum()
+        (misfit / 2 + factor.diagonal().log().sum()).backward()
+
+    def ours():
+        hyper = Hyperparameters(np.full(dim, dim**-0.5))
+        Likelihood(Observations(x, y), Prior(Gaussian(), 1e10), hyper).gradient()
+
+    return _median_seconds(baseline, 9 if dim < 50 else 3), _median_seconds(ours, 30)
+
+
+def iteration(dim, constraints=1, history=0):
+    """Mean seconds to tell and ask with a full data region, and the peak memory in MB.
+
+    The problem is Rosenbrock's, inside `constraints` balls with different centers.
+    """
+    rng, rosenbrock = np.random.default_rng(0), ConstrainedRosenbrock(dim)
+    centers = 0.1 * rng.normal(size=(constraints, dim)) * (constraints > 1)
+
+    def simulate(x):
+        values, jacobian = rosenbrock.simulate(x)
+        balls = ((x - centers) ** 2).sum(1) - dim
+        return np.append(values[0], balls), np.vstack([jacobian[0], 2 * (x - centers)])
+
+    limits = dict.fromkeys(range(1, constraints + 1), (None, 0.0))
+    x0 = rng.uniform(-10, 10, dim)
+    optimizer = LocalOptimizer(x0, bounds=rosenbrock.bounds, constraints=limits)
+    seconds, x = [], optimizer.ask()
+    for step in range(POINTS + 20):
+        evaluation = simulate(x)
+        began = time.perf_counter()
+        optimizer.tell(x, *evaluation)
+        if step == 0:
+            for far in rng.choice([-1, 1], (history, dim)) * rng.uniform(9, 10, (history, dim)):
+                optimizer.tell(far, *simulate(far))
+        x = optimizer.ask()
+        seconds.append(time.perf_counter() - began)
+    return float(np.mean(seconds[POINTS:])), resource.getrusage(
+        resource.RUSAGE_SELF
+    ).ru_maxrss / 1024
+
+
+def _fresh(function, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def cost(workers):
+    """The cost ratios, measured in turn and never stored."""
+    (base30, ours30), (base100, ours100) = (_fresh(likelihoods, dim) for dim in (30, 100))
+    thirty, hundred = (_fresh(iteration, dim)[0] for dim in (30, 100))
+    thousand, memory = _fresh(iteration, 1000)
+    few, many = (_fresh(iteration, 30, count)[0] for count in (5, 50))
+    short, long = (_fresh(iteration, 30, 1, count)[0] for count in (100, 1000))
+    pairs = {
+        "Baseline / our likelihood and gradient, d = 30": (base30, ours30),
+        "Baseline / our likelihood and gradient, d = 100": (base100, ours100),
+        "Iteration at d = 30 / baseline": (thirty, base30),
+        "Iteration at d = 1,000 / at d = 100": (thousand, hundred),
+        "Iteration with 50 constraints / with 5, d = 30": (many, few),
+        "Iteration after 1,000 points / after 100, d = 30": (long, short),
+    }
+    rows = [
+        [name, f"{1e3 * a:.1f} / {1e3 * b:.1f}", f"{a / b:.1f}"] for name, (a, b) in pairs.items()
+    ]
+    tables.show(["Measure", "ms", "Ratio"], rows)
+    print(f"Peak memory of the process at d = 1,000: {memory:.0f} MB\n")
+
+
+def clock(workers):
+    """The evaluation time above which the saved evaluations pay for our overhead."""
+    rows = []
+    for dim in tables.DIMENSIONS:
+        names = [name for kind in PAPER for name in tables.starts(kind, dim)]
+        runs = tables.grid(names, ["strong", "SLSQP"], workers, 1000)
+        pairs = [(runs["strong"][name], runs["SLSQP"][name]) for name in names]
+        pairs = [(a, b) for a, b in pairs if a["solved"] and b["solved"]]
+        saved = sum(b["solved"] - a["solved"] for a, b in pairs)
+        overhead = sum(a["seconds"] - b["seconds"] for a, b in pairs)
+        each = overhead / sum(a["solved"] for a, _ in pairs)
+        rows.append([dim, f"{1e3 * each:.0f}", f"{1e3 * overhead / saved:.0f}"])
+    tables.show(["d", "Our overhead, ms per evaluation", "Break-even evaluation time, ms"], rows)
