@@ -114,14 +114,22 @@ def suspect_outputs(log: Log, least: int) -> list[int]:
     """
     if len(log.pairs) < least:
         return []
-    suspects = set()
+    suspects = []
     for output, pairs in zip(log.problem.outputs, np.transpose(log.pairs, (2, 1, 0)), strict=True):
-        change, first, second, size = pairs
+        change, first, second, size, length = pairs
         expected = (first + second) / 2
         error, signal = np.abs(change - expected), np.maximum(np.abs(change), np.abs(expected))
         wrong = error > 0.25 * signal + np.abs(first - second)
         evidence = (wrong | (error < 0.1 * signal)) & (signal > 1e-6 * size)
         verdicts = wrong[evidence][np.argsort(-signal[evidence])]
         if verdicts.sum() >= least and verdicts[:6].mean() >= 0.5 and verdicts[-2:].any():
-            suspects.add(int(output))
-    return sorted(suspects)
+            against = wrong & evidence
+            if not _is_noise(error[against], length[against]):
+                suspects.append(int(output))
+    return suspects
+
+
+def _is_noise(errors: Array, lengths: Array) -> bool:
+    """Whether the errors keep their size as the steps shrink. A wrong gradient's shrink too."""
+    short = lengths < lengths.max() / 30
+    return bool(short.any() and np.median(errors[short]) > 0.2 * np.median(errors[~short]))

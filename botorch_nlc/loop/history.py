@@ -73,7 +73,8 @@ class Log:
         nonlinear: For each output and variable, whether the derivative has ever changed.
         moved: Whether each variable has ever changed.
         pairs: For the step to each point from its nearest forerunner, and each output: the change
-            in value, that predicted by either end's gradient, and the size of the values.
+            in value, that predicted by either end's gradient, the size of the values, and the
+            step's length.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -122,12 +123,10 @@ class Log:
             self.moved |= x != self._points[0]
             order, distances = self.nearest(x, self.problem.unit, 40)
             old, step = self.y(order[0]), x - self.x(order[0])
-            size = (
-                np.abs(y[:, 0]) + np.abs(y[:, 1:]) @ np.abs(x) + 1e7 * self.problem.noise.blur(step)
-            )
-            self.pairs.append(
-                np.array([y[:, 0] - old[:, 0], old[:, 1:] @ step, y[:, 1:] @ step, size])
-            )
+            size = np.abs(y[:, 0]) + np.abs(y[:, 1:]) @ np.abs(x)
+            size += 1e7 * self.problem.noise.blur(step)
+            changes = y[:, 0] - old[:, 0], old[:, 1:] @ step, y[:, 1:] @ step
+            self.pairs.append(np.array([*changes, size, np.full(len(y), distances[0])]))
             # Over a very short step, a kink or noise would pass for a huge curvature.
             broad = min(int((distances < _SHORT).sum()), len(order) - 1)
             curvatures = (

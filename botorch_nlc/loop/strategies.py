@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,11 @@ def _strong(task: Task) -> Array:
     )
     limits = task.local.limits.as_dict()
     return task.optimize(acquisition, constraints=limits, enforcement=settings.enforcement)
+
+
+def restoring_step(task: Task) -> Array:
+    """The step that reduces the violation of the means the most, whatever the strategy."""
+    return _strong(replace(task, settings=Settings()))
 
 
 def _lagrangian(task: Task) -> Array:
