@@ -47,7 +47,8 @@ class Meter:
 
     def __init__(self, job):
         self.job, self.problem = job, load(job.problem)
-        self.seen, self.rng, self.seconds = {}, np.random.default_rng(0), 0.0
+        self.seen, self.seconds = {}, 0.0
+        self.rng = np.random.default_rng(list(job.problem.encode()))
         self.run = {"f": [], "violation": [], "kkt": [], "solved": None, "second": False}
 
     def __call__(self, x):

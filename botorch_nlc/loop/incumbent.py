@@ -76,36 +76,31 @@ def compare_means(log: Log, state: State, local: LocalModel) -> tuple[State, Ver
     The last step was the best point of all the data before it, so it wins unless the means now
     put it behind by more than their uncertainty. The verdict is on that step.
     """
-    problem, frame = log.problem, local.frame
-    points = {i: frame.to_s(log.x(i)) for i in local.region if problem.admits(log.x(i))}
-    means = {i: frame.to_user(local.predict(s)) for i, s in points.items()}
-    old = means[local.region[0]]
-    weights = merit.plain_weights(problem, old, old) if state.weights is None else state.weights
-    falls = {i: merit.decrease(problem, weights, old, y) for i, y in means.items()}
-    best, step = max(falls, key=falls.__getitem__), state.unjudged
-    spread = _spread(
-        log, local, points.get(step, points[best]) if step is not None else points[best]
-    )
-    verdict = Verdict(False)
-    if step in falls:
-        doubt = spread[0, 0] + weights.sum(0) @ spread[1:, 0]
-        doubt = min(
-            doubt,
-            2 * np.abs(log.x(step) - log.x(best)) @ (np.append(1, weights.sum(0)) @ spread[:, 1:]),
-        )
-        if falls[step] >= falls[best] - doubt:
-            best, verdict = step, Verdict(True, True, 1.0 if falls[step] > 0 else 0.0)
-        else:
-            spread = _spread(log, local, points[best])
-    state = replace(state, best=best, estimate=means[best], spread=spread, unjudged=None)
+    assert state.best is not None
+    best, step, verdict = state.best, state.unjudged, Verdict(False)
+    mean, spread = _estimate(log, local, best)
+    if step is not None:
+        new, new_spread = _estimate(log, local, step)
+        weights = state.weights
+        weights = merit.plain_weights(log.problem, mean, new) if weights is None else weights
+        fall = merit.decrease(log.problem, weights, mean, new)
+        # Over a short step the errors of the two means cancel, and those of the gradients remain.
+        blur = np.append(1.0, weights.sum(0)) @ new_spread
+        if fall >= -min(blur[0], 2 * np.abs(log.x(step) - log.x(best)) @ blur[1:]):
+            best, mean, spread, verdict = step, new, new_spread, Verdict(True, True, float(fall > 0))
+        if fall > 3 * blur[0]:  # Still making progress, however uncertain the gradients are.
+            state = replace(state, quiet=0)
+    state = replace(state, best=best, estimate=mean, spread=spread, unjudged=None)
     kkt = incumbent_assessment(log, state)
     return replace(state, quiet=state.quiet + (kkt.error <= 2 * kkt.uncertainty)), verdict
 
 
-def _spread(log: Log, local: LocalModel, s: Array) -> Array:
-    """The posterior standard deviations of the noisy outputs and their gradients."""
+def _estimate(log: Log, local: LocalModel, index: int) -> tuple[Array, Array]:
+    """The posterior means and standard deviations of an evaluation's values and gradients."""
+    frame, s = local.frame, local.frame.to_s(log.x(index))
     model, noisy = local.model, np.flatnonzero(log.problem.noise.outputs)
     query = model._query(torch.tensor(s[None]), gradients=True)
     variances = np.zeros((model.num_outputs, len(s) + 1))
     variances[noisy] = model._moments(query, noisy.tolist())[1].diagonal(dim1=-1, dim2=-2).numpy()
-    return local.frame.to_user(np.sqrt(np.maximum(variances, 0.0)), offset=False)
+    spread = frame.to_user(np.sqrt(np.maximum(variances, 0.0)), offset=False)
+    return frame.to_user(local.predict(s)), spread

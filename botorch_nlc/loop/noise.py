@@ -9,8 +9,8 @@ import numpy as np
 
 from botorch_nlc._arrays import Array, Indices, Mask, as_array
 
-_MAX_ORDER = 480  # Of the dense covariance that a noisy data region is allowed to grow to.
-_MAX_POINTS = 80
+_MAX_ORDER = 1200  # Of the dense covariance that a noisy data region is allowed to grow to.
+_MAX_POINTS = 200
 
 
 @dataclass(frozen=True)

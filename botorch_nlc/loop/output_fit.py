@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from botorch_nlc.models.trend import Trend
 
 _FIRST_GAMMA = 0.3  # In scaled variables.
 _STEEP = 100.0
+_FIT_ORDER = 300  # Of the covariance that noisy hyperparameters are fitted on.
 
 
 def _comparable(s: Array, y: Array) -> Mask:
@@ -90,9 +91,15 @@ class OutputFit:
             hyper = Hyperparameters(process.hyper.gamma)
             return Process(process.anchor.remainder(s, y), prior, hyper, process.anchor)
         known = noise.known[self.output, np.append(True, free)] * np.append(1.0, unit**2) / scale**2
-        return fit_to(
-            Observations(s, y, np.tile(known, (len(s), 1)) if known.any() else None), None, True
-        )
+        data = Observations(s, y, np.tile(known, (len(s), 1)) if known.any() else None)
+        size = max(settings.region_size, _FIT_ORDER // y.shape[1])
+        if len(s) <= size:
+            return fit_to(data, None, True)
+        # The near points show the noise and the far ones the curvature, so the fit samples both.
+        rows = np.round((len(s) - 1) * np.sin(np.linspace(0, np.pi / 2, size))).astype(int)
+        rows = np.minimum(rows, np.arange(len(s) - size, len(s)))
+        sample = Observations(s[rows], y[rows], None if data.noise is None else data.noise[rows])
+        return Process(data, prior, replace(fit_to(sample, None, True).hyper, mean=None))
 
     def _nonlinear(self) -> Mask:
         """The variables that the kernel must see: those whose derivative has ever changed."""

@@ -30,7 +30,8 @@ class State:
         estimate: Under noise, the posterior means and their gradients at the incumbent.
         spread: Their standard deviations.
         unjudged: Under noise, the last step, until the next fit can judge it.
-        quiet: Under noise, the steps whose residual was within its uncertainty.
+        quiet: Under noise, the steps since the last clear progress whose residual was within
+            its uncertainty.
     """
 
     radius: float

@@ -14,7 +14,7 @@ from botorch_nlc.loop.incumbent import Verdict, compare, compare_means, incumben
 from botorch_nlc.loop.local_model import LocalModel, fit_local_model, region_size, step_unit
 from botorch_nlc.loop.settings import Settings
 from botorch_nlc.loop.state import State
-from botorch_nlc.loop.strategies import STRATEGIES, Task
+from botorch_nlc.loop.strategies import STRATEGIES, Task, restoring_step
 from botorch_nlc.optim import TrustRegion
 from botorch_nlc.optim.subproblem import violation_scales
 
@@ -86,6 +86,8 @@ class Stepper:
             binding |= local.model._processes[0].relative_variance(s)[0] > 0.9 * variance
         kkt = incumbent_assessment(log, state)
         blocked = kkt.infeasibility > self.tol + 2 * kkt.uncertainty and _is_blocked(task, s)
+        if blocked and (self.strategy, self.settings) != ("strong", Settings()):
+            blocked = _is_blocked(task, restoring_step(task))  # Others may trade feasibility away.
 
         x, box = local.frame.to_x(s), problem.polytope
         # A step that ends on a bound, up to the inner solver's error, ends exactly there.

@@ -37,8 +37,8 @@ def _end(log: Log, state: State, tol: float) -> Status:
         return Status.CONVERGED
     if np.abs((x - problem.start) / problem.unit).max() > _FAR:
         return Status.UNBOUNDED
-    # By now the data region is full of evaluations at the noise level, and more add nothing.
-    if state.quiet >= problem.noise.region_size(20):
+    # By now the data region is mostly evaluations at the noise level, and more add nothing.
+    if state.quiet >= 0.6 * problem.noise.region_size(30):
         return Status.NOISE
     infeasible = kkt.infeasibility > tol + 2 * kkt.uncertainty
     # With pinned bounds, or as many linear equalities as variables, there is nowhere to go.
