@@ -87,7 +87,12 @@ def compare_means(log: Log, state: State, local: LocalModel) -> tuple[State, Ver
         # Over a short step the errors of the two means cancel, and those of the gradients remain.
         blur = np.append(1.0, weights.sum(0)) @ new_spread
         if fall >= -min(blur[0], 2 * np.abs(log.x(step) - log.x(best)) @ blur[1:]):
-            best, mean, spread, verdict = step, new, new_spread, Verdict(True, True, float(fall > 0))
+            best, mean, spread, verdict = (
+                step,
+                new,
+                new_spread,
+                Verdict(True, True, float(fall > 0)),
+            )
         if fall > 3 * blur[0]:  # Still making progress, however uncertain the gradients are.
             state = replace(state, quiet=0)
     state = replace(state, best=best, estimate=mean, spread=spread, unjudged=None)

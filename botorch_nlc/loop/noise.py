@@ -52,6 +52,11 @@ class Noise:
         """Which outputs are noisy."""
         return np.logical_or(self.known.any(axis=1), any(self.infer))
 
+    @property
+    def has_exact_values(self) -> bool:
+        """Whether only gradients are noisy."""
+        return not (self.infer[0] or self.known[:, 0].any())
+
     def __bool__(self) -> bool:
         return bool(self.outputs.any())
 

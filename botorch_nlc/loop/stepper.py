@@ -57,6 +57,9 @@ class Stepper:
         if state.blocked in (2, 4):  # Only a new direction would show a saddle in the violation.
             radius = max(state.radius, self.settings.initial_radius)
             return self._probe(replace(state, radius=radius), seed, radius)
+        if state.quiet >= 4 and len(log) % 2 and problem.noise.has_exact_values:
+            # Exact values at points well apart tell more than noisy gradients at one point.
+            return self._probe(state, seed, 0.1 * self.settings.initial_radius)
         if state.proposal is None or state.proposal in log:
             return self._probe(state, seed, 0.1 * min(state.radius, 1.0))
         return state
