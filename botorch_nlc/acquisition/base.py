@@ -14,7 +14,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_nlc._arrays import TINY, Array, Indices, require_integer
+from botorch_nlc._arrays import TINY, Array, require_integer
 from botorch_nlc.constraints import OutputConstraints, OutputLimits
 from botorch_nlc.models.surrogate import Surrogate, mean_jacobian
 
@@ -68,10 +68,8 @@ class MomentAcquisition(AcquisitionFunction):
     def __init__(self, model: Model, constraints: OutputLimits | None) -> None:
         super().__init__(model)
         self._constraints = OutputConstraints.parse(constraints, model.num_outputs)
-        self._uncertain: Indices = np.zeros(0, dtype=np.intp)  # Outputs whose sigma is needed.
-
-    def _needs_sigma_of(self, outputs: Any) -> None:
-        self._uncertain = np.union1d(self._uncertain, outputs).astype(np.intp)
+        self._uncertain = np.zeros(model.num_outputs, dtype=bool)  # Whose sigma is always needed.
+        self._exploration = 0.0  # The weight of `q_exp`, which needs those of violated outputs.
 
     @abstractmethod
     def _q(self, at: Moments, by: Moments) -> float:
@@ -81,7 +79,10 @@ class MomentAcquisition(AcquisitionFunction):
         """`q` and its total derivative at one point, without building a graph."""
         mean, jacobian = surrogate.means(x)
         at = Moments(x, mean, np.zeros(len(mean)), jacobian)
-        by, uncertain = at.zeros(), self._uncertain
+        by, needed = at.zeros(), self._uncertain.copy()
+        if self._exploration:
+            needed[self._constraints.index] |= self._constraints.excess(mean) != 0
+        uncertain = np.flatnonzero(needed)
         if len(uncertain):
             variance, variance_jacobian = surrogate.variances(x, uncertain)
             at.sigma[uncertain] = np.sqrt(np.maximum(variance, TINY))
@@ -101,7 +102,7 @@ class MomentAcquisition(AcquisitionFunction):
         mean = posterior.mean.squeeze(-2)
         batch, m, d = mean.shape[:-1], mean.shape[-1], X.shape[-1]
         sigma = torch.zeros_like(mean)
-        if len(self._uncertain):
+        if self._uncertain.any() or self._exploration:
             least = torch.finfo(mean.dtype).tiny
             sigma = posterior.variance.squeeze(-2).clamp_min(least).sqrt()
         X = X.expand(*batch, 1, d)

@@ -26,7 +26,7 @@ class _FeasibilityWeighted(ObjectiveAcquisition):
                 f"{equalities}: they hold with probability zero. Use optimize_acqf_strong or "
                 "ExactAugmentedLagrangian."
             )
-        self._needs_sigma_of([self.objective_index, *self._constraints.index])
+        self._uncertain[[self.objective_index, *self._constraints.index]] = True
 
     @abstractmethod
     def _objective(self, at: Moments, by: Moments, weight: float) -> float: ...

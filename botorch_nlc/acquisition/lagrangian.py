@@ -157,8 +157,6 @@ class ExactAugmentedLagrangian(ObjectiveAcquisition):
             require_number(margin, "margin"),
         )
         self._exploration = require_number(exploration_weight, "exploration_weight", or_equal=True)
-        if self._exploration:
-            self._needs_sigma_of(self._constraints.index)
 
     def _q(self, at: Moments, by: Moments) -> float:
         value = self._lagrangian(at, by, self.objective_index, self._sign)

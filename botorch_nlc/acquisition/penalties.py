@@ -35,7 +35,7 @@ class ExplorationPenalty(MomentAcquisition):
 
     def __init__(self, model: Model, *, constraints: OutputLimits) -> None:
         super().__init__(model, constraints)
-        self._needs_sigma_of(self._constraints.index)
+        self._exploration = 1.0
 
     def _q(self, at: Moments, by: Moments) -> float:
         return terms.squared_violation(at, by, self._constraints, 1.0, explore=True)
@@ -45,8 +45,6 @@ class _Penalized(ObjectiveAcquisition):
     def _set_weights(self, penalty_weight: float, exploration_weight: float) -> None:
         self._penalty = require_number(penalty_weight, "penalty_weight", or_equal=True)
         self._exploration = require_number(exploration_weight, "exploration_weight", or_equal=True)
-        if self._exploration:
-            self._needs_sigma_of(self._constraints.index)
 
     def _penalties(self, at: Moments, by: Moments) -> float:
         plain = terms.squared_violation(at, by, self._constraints, self._penalty)
@@ -82,8 +80,7 @@ class PenalizedConfidenceBound(_Penalized):
         super().__init__(model, objective_index, constraints, maximize)
         self._set_weights(penalty_weight, exploration_weight)
         self._omega = require_number(omega, "omega", or_equal=True)
-        if self._omega:
-            self._needs_sigma_of(self.objective_index)
+        self._uncertain[self.objective_index] = self._omega > 0
 
     def _q(self, at: Moments, by: Moments) -> float:
         bound = terms.confidence_bound(at, by, self.objective_index, self._sign, self._omega)
@@ -111,7 +108,7 @@ class PenalizedExpectedImprovement(_Penalized):
         super().__init__(model, objective_index, constraints, maximize)
         self._set_weights(penalty_weight, exploration_weight)
         self._best = require_finite(as_vector(best_f, "best_f", 1), "best_f")[0]
-        self._needs_sigma_of(self.objective_index)
+        self._uncertain[self.objective_index] = True
 
     def _q(self, at: Moments, by: Moments) -> float:
         gain = terms.improvement(at, by, self.objective_index, self._sign, self._best)

@@ -15,6 +15,7 @@ from botorch_nlc.loop.local_model import LocalModel
 from botorch_nlc.loop.optimality import Assessment, assess
 from botorch_nlc.loop.settings import Settings
 from botorch_nlc.loop.state import State
+from botorch_nlc.optim.subproblem import violation_scales
 
 _PLATEAU = 1e-8  # The fall in the objective's gradient, over one step, that marks a plateau.
 
@@ -52,11 +53,13 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
         before, after = (
             merit.paper_merit(problem, log.x(i), log.y(i), settings.rho) for i in (state.best, new)
         )
-        fall, ratio = before - after, 1.0
+        fall, ratio = before - after, 0.5  # With no prediction to check, it counts as fair.
     else:
         old_slope, new_slope = (np.linalg.norm(problem.slopes(y[0])) for y in (old_y, new_y))
         plateau = new_y[0, 0] - old_y[0, 0] > rounding and new_slope < _PLATEAU * old_slope
         if plateau and state.misses < 4:  # No gradient would lead back from there.
+            return Verdict(False)
+        if state.weights is not None and _strays(log, state.best, new, tol):
             return Verdict(False)
         fall = merit.decrease(problem, weights, old_y, new_y)
         ratio = fall / state.expected if state.expected > 0 else 1.0
@@ -68,6 +71,20 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
         better = new_kkt.error < old_kkt.error or (new_kkt.error <= tol and not old_kkt.cancelled)
         return Verdict(better, new_kkt.error < 0.9 * old_kkt.error)
     return Verdict(fall > 0, True, ratio)
+
+
+def _strays(log: Log, old: int, new: int, tol: float) -> bool:
+    """Whether a step adds more to the distance from feasibility than its own length.
+
+    The constraints are then far from the model that chose the merit's weights, and an objective
+    that falls steeply outside the feasible set would lure the run away.
+    """
+    problem = log.problem
+    gaps = [problem.excess(log.y(i)[:, 0]) for i in (old, new)]
+    scales = violation_scales(gaps[0], problem.slopes(log.y(old))[1:])
+    before, after = (np.abs(gap / scales).max(initial=0.0) for gap in gaps)
+    length = np.linalg.norm((log.x(new) - log.x(old)) / problem.unit)
+    return bool(after > before + length and log.assessments[new].infeasibility > tol)
 
 
 def compare_means(log: Log, state: State, local: LocalModel) -> tuple[State, Verdict]:

@@ -37,6 +37,10 @@ class LocalModel:
         """The means and their gradients, laid out as an evaluation."""
         return np.array([process.mean(s) for process in self.model._processes])
 
+    def relative_variance(self, s: Array) -> float:
+        """The objective's posterior variance, as a share of its prior variance."""
+        return self.model._processes[0].relative_variance(s)[0]
+
 
 def require_room(problem: Problem, settings: Settings) -> None:
     """Refuse a run whose covariance matrices would outgrow the memory."""

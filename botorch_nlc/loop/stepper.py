@@ -86,7 +86,7 @@ class Stepper:
         length = float(np.linalg.norm(s - center))
         binding = length > 0.75 * region.radius
         if variance is not None:
-            binding |= local.model._processes[0].relative_variance(s)[0] > 0.9 * variance
+            binding |= local.relative_variance(s) > 0.9 * variance
         kkt = incumbent_assessment(log, state)
         blocked = kkt.infeasibility > self.tol + 2 * kkt.uncertainty and _is_blocked(task, s)
         if blocked and (self.strategy, self.settings) != ("strong", Settings()):
@@ -114,7 +114,7 @@ class Stepper:
         log = self.log
         if len(log.good) > 1 or not self.settings.anchor:
             return s
-        silent = ~log.problem.slopes(log.y(log.good[0])).any(axis=0) & (s == 0)
+        silent = ~log.problem.slopes(log.y(log.good[0])).any(axis=0) & (np.abs(s) < 1e-6)
         if not silent.any():
             return s
         up, down = local.polytope.upper, -local.polytope.lower

@@ -45,7 +45,14 @@ class Task:
         return kind(self.local.model, constraints=limits, maximize=False, **options)
 
     def optimize(self, acquisition: AcquisitionFunction, **options: Any) -> Array:
-        """Its best point within the trust region."""
+        """Its best point within the trust regions."""
+        limit = self.region.max_relative_variance
+        if limit is not None:  # It seldom binds, and is the dearest constraint to evaluate.
+            s = replace(self, region=TrustRegion(self.region.radius)).optimize(
+                acquisition, **options
+            )
+            if self.local.relative_variance(s) <= limit:
+                return s
         candidate, _ = optimize_acqf_strong(
             acquisition,
             x_best=torch.tensor(self.center),
