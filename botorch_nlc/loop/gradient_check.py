@@ -121,11 +121,14 @@ def suspect_outputs(log: Log, least: int) -> list[int]:
         error, signal = np.abs(change - expected), np.maximum(np.abs(change), np.abs(expected))
         wrong = error > 0.25 * signal + np.abs(first - second)
         evidence = (wrong | (error < 0.1 * signal)) & (signal > 1e-6 * size)
-        verdicts = wrong[evidence][np.argsort(-signal[evidence])]
-        if verdicts.sum() >= least and verdicts[:6].mean() >= 0.5 and verdicts[-2:].any():
-            against = wrong & evidence
-            if not _is_noise(error[against], length[against]):
-                suspects.append(int(output))
+        against = wrong & evidence
+        if against.sum() < least or _is_noise(error[against], length[against]):
+            continue
+        largest, shortest = (
+            wrong[evidence][np.argsort(key[evidence])] for key in (-signal, length)
+        )
+        if largest[:6].mean() >= 0.5 and shortest[:2].any():
+            suspects.append(int(output))
     return suspects
 
 

@@ -17,8 +17,6 @@ from botorch_nlc.loop.settings import Settings
 from botorch_nlc.loop.state import State
 from botorch_nlc.optim.subproblem import violation_scales
 
-_PLATEAU = 1e-8  # The fall in the objective's gradient, over one step, that marks a plateau.
-
 
 class Verdict(NamedTuple):
     """How a new point compares with the incumbent.
@@ -55,9 +53,7 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
         )
         fall, ratio = before - after, 0.5  # With no prediction to check, it counts as fair.
     else:
-        old_slope, new_slope = (np.linalg.norm(problem.slopes(y[0])) for y in (old_y, new_y))
-        plateau = new_y[0, 0] - old_y[0, 0] > rounding and new_slope < _PLATEAU * old_slope
-        if plateau and state.misses < 4:  # No gradient would lead back from there.
+        if state.misses < 4 and _climbs_onto_plateau(log, old_y, new_y, rounding):
             return Verdict(False)
         if state.weights is not None and _strays(log, state.best, new, tol):
             return Verdict(False)
@@ -71,6 +67,13 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
         better = new_kkt.error < old_kkt.error or (new_kkt.error <= tol and not old_kkt.cancelled)
         return Verdict(better, new_kkt.error < 0.9 * old_kkt.error)
     return Verdict(fall > 0, True, ratio)
+
+
+def _climbs_onto_plateau(log: Log, old: Array, new: Array, rounding: float) -> bool:
+    """Whether the objective rose to where its gradient all but vanishes, and cannot lead back."""
+    before, after = (float(np.linalg.norm(log.problem.slopes(y[0]))) for y in (old, new))
+    flat = after < 1e-8 * before and after <= 1e-6 * abs(new[0, 0])
+    return bool(flat and new[0, 0] - old[0, 0] > rounding)
 
 
 def _strays(log: Log, old: int, new: int, tol: float) -> bool:
