@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -191,12 +191,6 @@ class Polytope:
             rows[kept] / norms[kept, None],
             (self.row_lower - value)[kept] / norms[kept],
             (self.row_upper - value)[kept] / norms[kept],
-        )
-
-    def with_bounds(self, lower: Array, upper: Array) -> Polytope:
-        """The intersection with another box."""
-        return replace(
-            self, lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper)
         )
 
     def violation(self, x: Array) -> float:
