@@ -25,7 +25,8 @@ class Job:
     Attributes:
         options: More arguments for the solver.
         noise: Standard deviations added to the values and to the gradients.
-        until_solved: On the paper's problems, stop at the first solution.
+        until_solved: Stop at the first solution.
+        optimum: What counts as a solution, where the paper's test does not apply.
     """
 
     problem: str
@@ -34,12 +35,17 @@ class Job:
     options: dict = field(default_factory=dict)
     noise: tuple = (0.0, 0.0)
     until_solved: bool = True
+    optimum: float | None = None
 
     @property
     def path(self):
-        return (
-            RESULTS / f"{hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()[:20]}.json"
-        )
+        digest = hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()
+        return RESULTS / f"{digest[:20]}.json"
+
+
+def reaches(optimum, f, violation):
+    """Whether a point is feasible to 1e-6, and within 1e-6 of this value or below it."""
+    return violation <= 1e-6 and f <= optimum + 1e-6 * max(1, abs(optimum))
 
 
 class Meter:
@@ -72,6 +78,8 @@ class Meter:
         run["f"].append(f)
         run["violation"].append(violation)
         if ":" not in self.job.problem:
+            if self.job.optimum is not None and reaches(self.job.optimum, f, violation):
+                run["solved"] = run["solved"] or len(self.seen)
             return
         if not self.job.until_solved:
             run["kkt"].append(problem.kkt(x, values, jacobian))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.problems import PAPER, STARTS
-from benchmarks.runner import Job, run_all
+from benchmarks.runner import Job, reaches, run_all
 from benchmarks.solvers import PEERS
 
 DIMENSIONS = (2, 5, 10, 20, 30)
@@ -30,9 +30,13 @@ def starts(kind, dim, seed=0):
     return [f"{kind}:{dim}:{start}:{seed}" for start in range(STARTS)]
 
 
-def grid(problems, solvers, workers, budget, **job):
+def grid(problems, solvers, workers, budget, optima=None, **job):
     """`{solver: {problem: run}}`."""
-    jobs = [Job(problem, solver, budget, **job) for solver in solvers for problem in problems]
+    jobs = [
+        Job(problem, solver, budget, optimum=optima and optima[problem], **job)
+        for solver in solvers
+        for problem in problems
+    ]
     runs = iter(run_all(jobs, workers))
     return {solver: {problem: next(runs) for problem in problems} for solver in solvers}
 
@@ -110,20 +114,17 @@ def baselines(workers):
 
 
 def _against_the_best(problems, solvers, workers):
-    """Solved is feasible to 1e-6, and within 1e-6 of the best feasible value that a peer found."""
-    runs = grid(problems, solvers + PEERS, workers, 300)
+    """The optimum of a problem is the best feasible value that a peer found."""
+    peers, optima = grid(problems, PEERS, workers, 300), {}
     for name in problems:
-        traces = {
-            s: list(zip(runs[s][name]["f"], runs[s][name]["violation"], strict=True)) for s in runs
-        }
-        best = min(
-            (f for peer in PEERS for f, v in traces[peer] if v <= 1e-8 and np.isfinite(f)),
-            default=np.inf,
-        )
-        for solver, trace in traces.items():
-            good = [v <= 1e-6 and f <= best + 1e-6 * max(1, abs(best)) for f, v in trace]
-            runs[solver][name]["solved"] = good.index(True) + 1 if any(good) else None
-    return runs
+        runs = [peers[peer][name] for peer in PEERS]
+        traces = [list(zip(run["f"], run["violation"], strict=True)) for run in runs]
+        feasible = [f for trace in traces for f, v in trace if v <= 1e-8 and np.isfinite(f)]
+        optima[name] = min(feasible, default=np.inf)
+        for run, trace in zip(runs, traces, strict=True):
+            good = [reaches(optima[name], *point) for point in trace]
+            run["solved"] = good.index(True) + 1 if any(good) else None
+    return grid(problems, solvers, workers, 300, optima) | peers
 
 
 def _profile(runs):
@@ -197,7 +198,10 @@ def depth(workers):
             good = [
                 r for r in mine.values() if r["final_kkt"] <= tol and r["status"] == "CONVERGED"
             ]
-            first = np.array([np.argmax(np.array(r["kkt"]) <= tol) + 1 for r in good])
+            # The product's flat faces are KKT points too, so count from the solution on.
+            first = [
+                r["solved"] + np.argmax(np.array(r["kkt"])[r["solved"] - 1 :] <= tol) for r in good
+            ]
             stop = np.array([len(r["f"]) for r in good])
             solved = median(r["solved"] for r in good)
             counts = [solved, median(first), median(stop), (stop - first).max()]
