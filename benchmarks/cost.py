@@ -75,9 +75,8 @@ def iteration(dim, constraints=1, history=0):
                 optimizer.tell(far, *simulate(far))
         x = optimizer.ask()
         seconds.append(time.perf_counter() - began)
-    return float(np.mean(seconds[POINTS:])), resource.getrusage(
-        resource.RUSAGE_SELF
-    ).ru_maxrss / 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return float(np.mean(seconds[POINTS:])), peak
 
 
 def _fresh(function, *arguments):
@@ -86,12 +85,12 @@ def _fresh(function, *arguments):
 
 
 def cost(workers):
-    """The cost ratios, measured in turn and never stored."""
-    (base30, ours30), (base100, ours100) = (_fresh(likelihoods, dim) for dim in (30, 100))
-    thirty, hundred = (_fresh(iteration, dim)[0] for dim in (30, 100))
-    thousand, memory = _fresh(iteration, 1000)
-    few, many = (_fresh(iteration, 30, count)[0] for count in (5, 50))
-    short, long = (_fresh(iteration, 30, 1, count)[0] for count in (100, 1000))
+    """The cost ratios: the best of three rounds, measured in turn and never stored."""
+    calls = [(likelihoods, 30), (likelihoods, 100), *((iteration, d) for d in (30, 100, 1000))]
+    calls += [(iteration, 30, *sizes) for sizes in ((5, 0), (50, 0), (1, 100), (1, 1000))]
+    best = np.min([[_fresh(*call) for call in calls] for _ in range(3)], axis=0)
+    (base30, ours30), (base100, ours100), memory = best[0], best[1], best[4, 1]
+    thirty, hundred, thousand, few, many, short, long = best[2:, 0]
     pairs = {
         "Baseline / our likelihood and gradient, d = 30": (base30, ours30),
         "Baseline / our likelihood and gradient, d = 100": (base100, ours100),

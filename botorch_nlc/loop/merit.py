@@ -66,7 +66,7 @@ def step_weights(local: LocalModel, center: Array, s: Array) -> tuple[Array, flo
     # A constraint without a multiplier must not be free to violate.
     floor = 0.1 * abs(gain) / length
     weights = np.array([_MARGIN * np.abs(multipliers[:k]), floor * distances])
-    restored = np.linalg.norm(distances * before) - np.linalg.norm(distances * after)
+    restored = float(np.linalg.norm(distances * before) - np.linalg.norm(distances * after))
     if restored > 0:
         linear = gain + weights[0] @ (np.abs(before) - np.abs(after))
         needed = (0.5 * abs(gain) - linear) / restored

@@ -124,7 +124,7 @@ def slsqp(problem: Subproblem, start: Array, at: Stationarity, metric: Metric) -
         value, gradient = problem.objective(start + transform @ u)
         c, normals = rows(u)
         value = (value - first) + float(multipliers @ (c - values))
-        return value / decrease, (gradient + multipliers @ normals) @ transform / decrease
+        return float(value / decrease), (gradient + multipliers @ normals) @ transform / decrease
 
     noise = 10 * EPS * (abs(first) + np.linalg.norm(slope) * np.linalg.norm(start)) / decrease
     equalities = int(kept.sum())
