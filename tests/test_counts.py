@@ -1,0 +1,56 @@
+"""Bounds on evaluation counts, which guard the gains that docs/benchmarks.md reports."""
+
+import numpy as np
+import pytest
+
+from benchmarks.problems import PAPER, load
+from benchmarks.solvers import SOLVERS
+from tests.helpers import Counted
+
+# The most evaluations until the run stops by itself, at d = 2, 5 and 10.
+LIMITS = {"quad": (11, 14, 24), "prod": (10, 16, 42), "rosen": (20, 50, 100)}
+
+
+def solve(name, solver, **options):
+    """The problem, the answer, its status, and the distinct points evaluated in order."""
+    problem = load(name)
+    simulate = Counted(problem.simulate)
+    x, status = SOLVERS[solver](problem, simulate, 200, **options)
+    return problem, x, status, list({p.tobytes(): p for p in simulate.points}.values())
+
+
+@pytest.mark.parametrize("strategy", ["strong", "lagrangian"])
+@pytest.mark.parametrize("kind", PAPER)
+@pytest.mark.parametrize("size", range(3), ids=["d=2", "d=5", "d=10"])
+def test_the_papers_problems_to_full_depth(strategy, kind, size):
+    problem, x, status, points = solve(f"{kind}:{(2, 5, 10)[size]}:0:0", strategy, tol=1e-10)
+    values, jacobian = problem.simulate(x)
+    assert status == "CONVERGED" and problem.kkt(x, values, jacobian) <= 1e-10
+    assert min(abs(values[0]), abs(values[0] - (problem.second_minimum or 0))) < 1e-8
+    assert len(points) <= LIMITS[kind][size]
+
+
+@pytest.mark.parametrize("kind", PAPER)
+def test_it_stops_soon_after_reaching_the_default_tolerance(kind):
+    problem, _, status, points = solve(f"{kind}:5:1:0", "strong", tol=None)
+    reached = np.flatnonzero([problem.kkt(x, *problem.simulate(x)) <= 1e-6 for x in points])
+    assert status == "CONVERGED" and len(points) - (reached[0] + 1) <= 2
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    ("name", "optimum", "limit"),
+    [
+        ("HS100MOD", 678.67964, 18),
+        ("HS75", 5174.4127, 13),
+        ("HS114", -1768.80696, 12),
+        ("airfoil-0.5-1e6", 44.8865, 45),
+        ("wing-8-0.5", 159.38612, 28),
+    ],
+)
+def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problem, x, status, points = solve(name, "strong", tol=None)
+    values = problem.simulate(x)[0]
+    assert status == "CONVERGED" and problem.violation(x, values) <= 1e-6
+    assert values[0] == pytest.approx(optimum, rel=1e-6) and len(points) <= limit

@@ -1,0 +1,64 @@
+"""The code in the README, the docs, the examples and the tutorials runs."""
+
+import re
+import runpy
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
+
+
+def code_of(page):
+    """Blocks marked `python` make up one program; those marked `py` are fragments."""
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def test_the_readme_example_finds_the_optimum(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code_of(ROOT / "README.md"), names := {})
+    assert names["result"].success
+    assert names["result"].x == pytest.approx([-(0.5**0.5)] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES[1:])), ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code_of(page), names := {})
+    assert names["result"].success
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [("examples/demo.py", r"botorch_nlc +680\.63005"), ("tutorials/ax_experiment.py", "Converged")],
+)
+def test_a_script(script, printed, capsys):
+    runpy.run_path(str(ROOT / script), run_name="__main__")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_tutorial_is_stored_with_its_pictures_and_draws_them_again(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
+    assert pictures(notebook) == stored > 0
