@@ -81,7 +81,8 @@ def test_a_small_radius(model, radius):
     step = (x - tensor([1.0, 0.0])) / radius
     assert step.norm().item() == pytest.approx(1, abs=1e-6)
     # The mean itself is rounded at about 1e-10.
-    assert_close(step, tensor([-radius / 2, 1.0]), atol=1e-3 + 1e-10 / radius, rtol=0)
+    crossing = tensor([-radius / 2, (1 - radius**2 / 4) ** 0.5])  # Of the two circles.
+    assert_close(step, crossing, atol=1e-3 + 1e-10 / radius, rtol=0)
 
 
 def test_the_variance_trust_region():
