@@ -11,8 +11,8 @@ from benchmarks import cost, tables  # noqa: E402
 TABLES = {
     function.__name__: function
     for function in (
-        *(tables.paper, tables.baselines, tables.cutest, tables.design, tables.unseen),
-        *(tables.large, tables.depth, tables.noise, cost.cost, cost.clock),
+        *(tables.paper, tables.baselines, tables.cutest, tables.others, tables.design),
+        *(tables.unseen, tables.large, tables.depth, tables.noise, cost.cost, cost.clock),
     )
 }
 

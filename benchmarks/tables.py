@@ -144,19 +144,27 @@ def _profile(runs):
     figure.savefig(PICTURE, dpi=110)
 
 
-def cutest(workers):
-    """109 CUTEst problems, with the performance profile and the losses."""
-    names = Path(__file__).with_name("cutest.txt").read_text().split()
-    runs = _against_the_best(names, OURS, workers)
+def _cutest(listing, solvers, workers):
+    names = Path(__file__).with_name(listing).read_text().split()
+    runs, rows = _against_the_best(names, solvers, workers), []
     summary(runs)
-    _profile(runs)
-    rows = []
     for name, run in runs["strong"].items():
         peers = [runs[peer][name]["solved"] for peer in PEERS]
         if not run["solved"] or run["solved"] > 1.5 * min(p or np.inf for p in peers[:2]):
             end = f"no: {run['status']} after {len(run['f'])}"
             rows.append([name, run["solved"] or end, *(p or "no" for p in peers)])
     show(["Problem", "strong", *PEERS], rows)
+    return runs
+
+
+def cutest(workers):
+    """109 CUTEst problems, with the performance profile and the losses."""
+    _profile(_cutest("cutest.txt", OURS, workers))
+
+
+def others(workers):
+    """The other CUTEst problems of that size, which played no part in choosing the defaults."""
+    _cutest("cutest_others.txt", ["strong"], workers)
 
 
 def _counts(runs):
