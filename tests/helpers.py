@@ -66,7 +66,8 @@ def circle_problem(f=1.0, c=1.0, unit=1.0, radius2=1.0):
 def hs71_outputs(x):
     a, b, c, d = x
     jacobian = [[d * (2 * a + b + c), a * d, a * d + 1, a * (a + b + c)], x.prod() / x, 2 * x]
-    return np.array([a * d * (a + b + c) + c, x.prod(), x @ x]), np.array(jacobian)
+    norm = (x * x).sum()  # The fixtures are compared to the last bit, and `@` varies with the CPU.
+    return np.array([a * d * (a + b + c) + c, x.prod(), norm]), np.array(jacobian)
 
 
 def as_scipy(simulate, x0, lower, upper, bounds):
