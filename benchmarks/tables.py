@@ -163,7 +163,7 @@ def cutest(workers):
 
 
 def others(workers):
-    """The other CUTEst problems of that size, which played no part in choosing the defaults."""
+    """The other 118 CUTEst problems of that size."""
     _cutest("cutest_others.txt", ["strong"], workers)
 
 
@@ -178,8 +178,8 @@ def design(workers):
     _counts(_against_the_best(["airfoil-0.5-1e6", "wing-8-0.5"], OURS, workers))
 
 
-def unseen(workers):
-    """Starts and flight conditions that played no part in choosing the defaults."""
+def variations(workers):
+    """Other starts for the paper's problems, and other flight conditions."""
     summary(grid(_paper_problems(1), ["strong", *PEERS[:2]], workers, 1000))
     names = ["airfoil-0.3-2e6", "airfoil-0.7-1e6", "airfoil-0.9-5e5", "wing-5-0.4", "wing-10-0.6"]
     _counts(_against_the_best(names, ["strong"], workers))

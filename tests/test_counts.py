@@ -44,6 +44,9 @@ def test_it_stops_soon_after_reaching_the_default_tolerance(kind):
         ("HS100MOD", 678.67964, 18),
         ("HS75", 5174.4127, 13),
         ("HS114", -1768.80696, 12),
+        ("HS72", 727.67936, 27),
+        ("HS102", 911.88057, 45),
+        ("SNAKE", 0.0, 20),
         ("airfoil-0.5-1e6", 44.8865, 45),
         ("wing-8-0.5", 159.38612, 28),
     ],
@@ -53,4 +56,4 @@ def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeyp
     problem, x, status, points = solve(name, "strong", tol=None)
     values = problem.simulate(x)[0]
     assert status == "CONVERGED" and problem.violation(x, values) <= 1e-6
-    assert values[0] == pytest.approx(optimum, rel=1e-6) and len(points) <= limit
+    assert values[0] == pytest.approx(optimum, 1e-6, 1e-6) and len(points) <= limit

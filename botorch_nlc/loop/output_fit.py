@@ -18,7 +18,7 @@ from botorch_nlc.models.process import Process
 from botorch_nlc.models.trend import Trend
 
 _FIRST_GAMMA = 0.3  # In scaled variables.
-_STEEP = 100.0
+_STEEP = 3.0
 _FIT_ORDER = 300  # Of the covariance that noisy hyperparameters are fitted on.
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, require_finite
 from botorch_nlc.loop import merit
+from botorch_nlc.loop.feasibility import is_blocked, lengthened
 from botorch_nlc.loop.history import Log
 from botorch_nlc.loop.incumbent import Verdict, compare, compare_means, incumbent_assessment
 from botorch_nlc.loop.local_model import LocalModel, fit_local_model, region_size, step_unit
@@ -16,7 +17,6 @@ from botorch_nlc.loop.settings import Settings
 from botorch_nlc.loop.state import State
 from botorch_nlc.loop.strategies import STRATEGIES, Task, restoring_step
 from botorch_nlc.optim import TrustRegion
-from botorch_nlc.optim.subproblem import violation_scales
 
 logger = logging.getLogger("botorch_nlc")
 
@@ -88,9 +88,13 @@ class Stepper:
         if variance is not None:
             binding |= local.relative_variance(s) > 0.9 * variance
         kkt = incumbent_assessment(log, state)
-        blocked = kkt.infeasibility > self.tol + 2 * kkt.uncertainty and _is_blocked(task, s)
+        blocked = kkt.infeasibility > self.tol + 2 * kkt.uncertainty and is_blocked(task, s)
         if blocked and (self.strategy, self.settings) != ("strong", Settings()):
-            blocked = _is_blocked(task, restoring_step(task))  # Others may trade feasibility away.
+            blocked = is_blocked(task, restoring_step(task))  # Others may trade feasibility away.
+        if self.settings.anchor and not (problem.noise or binding or state.misses or blocked):
+            s = lengthened(task, s)
+            length = float(np.linalg.norm(s - center))
+            binding = length > 0.75 * region.radius
 
         x, box = local.frame.to_x(s), problem.polytope
         # A step that ends on a bound, up to the inner solver's error, ends exactly there.
@@ -190,13 +194,3 @@ class Stepper:
         if variance is not None and (first := self.settings.max_relative_variance) is not None:
             variance = min(max(variance * factor, first / 16), first * 4)
         return replace(state, misses=misses, idle=idle, radius=radius, variance=variance)
-
-
-def _is_blocked(task: Task, s: Array) -> bool:
-    """Whether the model expects the step to leave the violation as it is."""
-    local = task.local
-    here, there = local.predict(task.center), local.predict(s)
-    gap = local.limits.excess(here[:, 0])
-    scales = violation_scales(gap, here[1:, 1:])
-    before, after = (np.linalg.norm(g / scales) for g in (gap, local.limits.excess(there[:, 0])))
-    return bool(before - after < 1e-4 * min(float(before), task.region.radius))

@@ -107,9 +107,12 @@ class Subproblem:
         norms = np.append(np.maximum(np.linalg.norm(rows, axis=1), 1e-150), np.ones(len(y)))
         below = np.append(values - lower, y - self.polytope.lower) / norms
         above = np.append(upper - values, self.polytope.upper - y) / norms
-        multipliers, residual = least_squares_multipliers(
-            gradient, rows, below < NEAR, above < NEAR
-        )
+        active = below < NEAR, above < NEAR
+        multipliers, residual = least_squares_multipliers(gradient, rows, *active)
+        # Huge multipliers that cancel mean the two walls of a narrow channel, and not a vertex.
+        if np.abs(multipliers) @ norms > 1e3 * np.linalg.norm(gradient):
+            damping = 1e-2 * norms[: len(rows)]
+            multipliers, residual = least_squares_multipliers(gradient, rows, *active, damping)
         gaps = np.abs(np.where(multipliers < 0, below, np.where(multipliers > 0, above, 0.0)))
         return Stationarity(multipliers, residual, gaps, float(np.abs(multipliers) * norms @ gaps))
 
