@@ -12,7 +12,8 @@ TABLES = {
     function.__name__: function
     for function in (
         *(tables.paper, tables.baselines, tables.cutest, tables.others, tables.design),
-        *(tables.variations, tables.large, tables.depth, tables.noise, cost.cost, cost.clock),
+        *(tables.variations, tables.large, tables.depth, tables.ends, tables.noise),
+        *(cost.cost, cost.clock),
     )
 }
 

@@ -40,11 +40,16 @@ class Problem:
         return float(np.concatenate([[0.0], *parts]).max())
 
     def _near_active(self, x, values, jacobian, margin):
-        eye = np.eye(len(x))
-        c = np.concatenate([self.lower - x, x - self.upper, values[1:]])
-        equality = np.append(np.zeros(2 * len(x), dtype=bool), self.equality)
+        linear = [LinearConstraint(np.eye(len(x)), self.lower, self.upper), *self.linear]
+        sides = [side for c in linear for side in ((-c.A, -c.lb), (c.A, c.ub))]
+        c = np.concatenate([*(rows @ x - limit for rows, limit in sides), values[1:]])
+        equality = np.append(np.zeros(len(c) - len(self.equality), dtype=bool), self.equality)
         kept = equality | (c >= -margin)
-        return c[kept], np.vstack([-eye, eye, jacobian[1:]])[kept], equality[kept]
+        return (
+            c[kept],
+            np.vstack([*(rows for rows, _ in sides), jacobian[1:]])[kept],
+            equality[kept],
+        )
 
     def merit(self, x, values, jacobian, rho=100.0, alpha=100.0):
         """The paper's exact augmented Lagrangian, written apart from the library's."""

@@ -102,7 +102,7 @@ def execute(job):
         except Stop:
             pass
         except Exception as error:
-            status = f"raised {error!r:.80}"
+            status = type(error).__name__
         run = meter.run | {"status": status, "seconds": time.perf_counter() - began - meter.seconds}
         if run["kkt"]:
             # A peer that the budget cut short has no answer, so its last point stands in.
@@ -110,6 +110,11 @@ def execute(job):
             run["final_kkt"] = (
                 meter.problem.kkt(x, *meter.problem.simulate(x)) if answered else run["kkt"][-1]
             )
+        elif x is not None and not job.until_solved:
+            values, jacobian = meter.problem.simulate(x)
+            run["final_violation"] = meter.problem.violation(x, values)
+            run["final_kkt"] = meter.problem.kkt(x, values, jacobian)
+            run["final_slope"] = float(np.abs(jacobian[0]).max())
     partial = job.path.with_suffix(".part")
     partial.write_text(json.dumps(run))
     partial.replace(job.path)

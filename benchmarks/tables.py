@@ -1,5 +1,6 @@
 """The tables of evaluation counts. Each function runs what it lacks and prints Markdown."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -144,9 +145,12 @@ def _profile(runs):
     figure.savefig(PICTURE, dpi=110)
 
 
+def _listed(listing):
+    return Path(__file__).with_name(listing).read_text().split()
+
+
 def _cutest(listing, solvers, workers):
-    names = Path(__file__).with_name(listing).read_text().split()
-    runs, rows = _against_the_best(names, solvers, workers), []
+    runs, rows = _against_the_best(_listed(listing), solvers, workers), []
     summary(runs)
     for name, run in runs["strong"].items():
         peers = [runs[peer][name]["solved"] for peer in PEERS]
@@ -165,6 +169,26 @@ def cutest(workers):
 def others(workers):
     """The other 118 CUTEst problems of that size."""
     _cutest("cutest_others.txt", ["strong"], workers)
+
+
+def ends(workers):
+    """How the CUTEst runs end at the default `tol`, checked apart from the library."""
+    names, rows = _listed("cutest.txt") + _listed("cutest_others.txt"), []
+    (runs,) = grid(
+        names, ["strong"], workers, 300, options={"tol": None}, until_solved=False
+    ).values()
+    for status, count in Counter(run["status"] for run in runs.values()).most_common():
+        group = {name: run for name, run in runs.items() if run["status"] == status}
+        row = [status, count if count > 9 else ", ".join(group)]
+        rows.append([*row, median(len(run["f"]) for run in group.values())])
+    show(["Status", "Problems", "Median evaluations"], rows)
+    good = [run for run in runs.values() if run["status"] == "CONVERGED"]
+    violation = max(run["final_violation"] for run in good)
+    residual = max(run["final_kkt"] / max(run["final_slope"], 1) for run in good)
+    print(
+        f"Among the converged, the largest violation is {violation:.1e}, and the largest KKT\n"
+        f"residual is {residual:.1e}, relative to the objective's gradient if that is over one.\n"
+    )
 
 
 def _counts(runs):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import Array, Indices, Mask
-from botorch_nlc.loop.optimality import Assessment, assess
+from botorch_nlc.loop.optimality import Assessment, assess, forgivable
 from botorch_nlc.loop.problem import Problem
 
 _SHORT, _NEAR = 1e-4, 0.1  # Distances in scaled variables.
@@ -70,6 +70,7 @@ class Log:
     Attributes:
         good: The indices of the evaluations that did not fail.
         steepest: The largest scaled gradient entry of each output.
+        forgiven: The most rounding error that each constraint is excused.
         nonlinear: For each output and variable, whether the derivative has ever changed.
         moved: Whether each variable has ever changed.
         pairs: For the step to each point from its nearest forerunner, and each output: the change
@@ -84,7 +85,7 @@ class Log:
         self.good: list[int] = []
         self.num_outputs: int | None = None
         m, d = len(problem.outputs), len(problem.x0)
-        self.steepest = np.zeros(m)
+        self.steepest, self.forgiven = np.zeros(m), np.zeros(m - 1)
         self.nonlinear, self.moved = np.zeros((m, d), dtype=bool), np.zeros(d, dtype=bool)
         self.pairs: list[Array] = []
         self._points = np.empty((16, d))  # Those of `good`, with room to grow.
@@ -133,7 +134,9 @@ class Log:
                 self._bend(y, order[0]) / distances[0] if 0 < distances[0] < _NEAR else 0.0,
                 self._bend(y, order[broad]) / max(distances[broad], _SHORT),
             )
-        self.assessments[i] = assess(self.problem, x, y, self.steepest, curvatures)
+        else:
+            self.forgiven = forgivable(self.problem, x, y)
+        self.assessments[i] = assess(self.problem, x, y, self.steepest, self.forgiven, curvatures)
         if len(self.good) == len(self._points):
             self._points = np.concatenate([self._points, self._points])
         self._points[len(self.good)] = x

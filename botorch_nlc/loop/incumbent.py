@@ -37,7 +37,8 @@ def incumbent_assessment(log: Log, state: State) -> Assessment:
     assert state.best is not None
     if state.estimate is None:
         return log.assessments[state.best]
-    return assess(log.problem, log.x(state.best), state.estimate, log.steepest, spread=state.spread)
+    x = log.x(state.best)
+    return assess(log.problem, x, state.estimate, log.steepest, log.forgiven, spread=state.spread)
 
 
 def compare(log: Log, state: State, new: int, settings: Settings, tol: float) -> Verdict:

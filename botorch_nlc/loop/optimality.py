@@ -47,11 +47,21 @@ def _divisor(size: Array) -> Array:
     return np.maximum(np.minimum(size, np.maximum(size / _ORDINARY, 1.0)), TINY)
 
 
+def forgivable(problem: Problem, x: Array, y: Array) -> Array:
+    """The most that may pass for rounding error in each constraint, from a run's first point.
+
+    Near a pole the gradient grows without limit, and would excuse any violation at all.
+    """
+    size = np.abs(y[1:, 0]) + np.abs(problem.excess(y[:, 0]))
+    return 1e-6 * np.maximum(size + np.abs(y[1:, 1:]) @ (np.abs(x) + problem.unit), 1.0)
+
+
 def assess(
     problem: Problem,
     x: Array,
     y: Array,
     steepest: Array,
+    forgiven: Array,
     curvatures: tuple[float, float] = (0.0, 0.0),
     spread: Array | None = None,
 ) -> Assessment:
@@ -63,6 +73,7 @@ def assess(
         y: The evaluation there.
         steepest: Each output's largest scaled gradient so far. An output that is small
             everywhere is held to a tolerance that is smaller in proportion.
+        forgiven: The limit on each constraint's rounding error, from `forgivable`.
         curvatures: Of the objective in scaled variables, close to `x` and more broadly. The
             second stands in for the size of a large objective whose gradient vanishes.
         spread: The standard deviations of `y`, if it is an estimate.
@@ -73,6 +84,7 @@ def assess(
     lower = np.concatenate([problem.limits.lower, box.row_lower])
     upper = np.concatenate([problem.limits.upper, box.row_upper])
     rounding = 16 * EPS * (np.abs(values) + np.abs(rows) @ np.abs(x))
+    rounding[:k] = np.minimum(rounding[:k], forgiven)
     violations = np.abs(excess(values, lower, upper))
     sizes = np.append(steepest[1:], np.abs(box.rows * unit).max(axis=1, initial=0.0))
     # A tenth of a range is the unit, so a gradient of 0.1 is still an ordinary one.

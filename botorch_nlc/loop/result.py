@@ -32,6 +32,8 @@ def build_result(log: Log, state: State, tol: float, limit: Status | None) -> Op
     if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := suspect_outputs(log, 2)):
         message += f" The gradients that look wrong are those of outputs {suspects}."
     kkt = incumbent_assessment(log, state)
+    if status == Status.CONVERGED and kkt.violation > tol:
+        message += f" A violation of {kkt.violation:.1e} remains, which is rounding error."
     y = log.y(state.best) if state.estimate is None else state.estimate
     return OptimizeResult(
         x=log.x(state.best).copy(),

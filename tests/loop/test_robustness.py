@@ -86,6 +86,25 @@ def test_constraints_that_contradict_each_other():
     assert minimize(**circle_problem(), bounds=[(2, 3), (None, None)]).status == Status.INFEASIBLE
 
 
+def test_rounding_error_in_a_huge_constraint_is_forgiven_and_reported():
+    result = minimize(**circle_problem(c=1e14, radius2=np.pi))
+    assert result.success and result.nfev <= 12
+    np.testing.assert_allclose(result.x, np.sqrt(np.pi) * CIRCLE_ANSWER, atol=1e-6)
+    assert ("rounding error" in result.message) == (result.constr_violation > 1e-6)
+
+
+def test_the_gradient_beside_a_pole_excuses_no_violation():
+    def simulate(x):
+        a, b, t = x
+        return [t**2, (a - b) / t**2], [[0, 0, 2 * t], [1 / t**2, -1 / t**2, 2 * (b - a) / t**3]]
+
+    optimizer = LocalOptimizer([1.0, 1.0, 1.0], constraints={1: (0, 0)})
+    for x in (optimizer.ask(), [1.0, 1.0 + 2**-52, 1e-12]):
+        optimizer.tell(x, *simulate(x))
+    assert optimizer.result().history.constr_violation[1] > 1e8
+    assert not optimizer.result().success
+
+
 def test_an_unbounded_problem():
     hyperbola = NonlinearConstraint(lambda x: x[0] * x[1], 1, np.inf, jac=lambda x: x[::-1])
     for constraints in ((), hyperbola):
