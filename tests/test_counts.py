@@ -37,6 +37,12 @@ def test_it_stops_soon_after_reaching_the_default_tolerance(kind):
     assert status == "CONVERGED" and len(points) - (reached[0] + 1) <= 2
 
 
+def test_more_variables_than_the_data_region_spans():
+    problem, x, _, _ = solve("quad:50:0:0", "strong", tol=None, max_evals=110)
+    values = problem.simulate(x)[0]
+    assert abs(values[0]) < 1e-5 and problem.violation(x, values) < 1e-5
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(
     ("name", "optimum", "limit"),

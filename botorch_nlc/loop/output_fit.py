@@ -10,7 +10,7 @@ from botorch_nlc._arrays import TINY, Array, Mask
 from botorch_nlc.loop.history import Log
 from botorch_nlc.loop.scaling import Frame
 from botorch_nlc.loop.settings import Settings
-from botorch_nlc.models.anchoring import fit_anchored
+from botorch_nlc.models.anchoring import fit_anchored, stiffened
 from botorch_nlc.models.data import Hyperparameters, Observations, Prior
 from botorch_nlc.models.fit import Search, fit
 from botorch_nlc.models.kernels import kernel_named
@@ -88,8 +88,8 @@ class OutputFit:
             process = fit_anchored(s[:near], y[:near], self._nonlinear(), fit_to)
             if len(s) <= near or process.anchor is None:
                 return process
-            hyper = Hyperparameters(process.hyper.gamma)
-            return Process(process.anchor.remainder(s, y), prior, hyper, process.anchor)
+            trend, hyper = stiffened(process.anchor, s, y), Hyperparameters(process.hyper.gamma)
+            return Process(trend.remainder(s, y), prior, hyper, trend)
         known = noise.known[self.output, np.append(True, free)] * np.append(1.0, unit**2) / scale**2
         data = Observations(s, y, np.tile(known, (len(s), 1)) if known.any() else None)
         size = max(settings.region_size, _FIT_ORDER // y.shape[1])

@@ -12,7 +12,8 @@ from botorch_nlc.models.data import Observations
 from botorch_nlc.models.process import Process
 from botorch_nlc.models.trend import Trend
 
-_MAX_DENSE = 100  # With more variables there is no stretch, and all share one curvature.
+_MAX_SPANNED = 40  # The most variables that the steps of a default data region can span.
+_MAX_DENSE = 100  # With more variables, all share one curvature.
 # Prior variances of the curvatures to try, relative to the variance that the GP leaves them.
 _SHARED = np.array([0.0, 3.0, 100.0, 1e6])
 _SEPARATE = np.array([0.0, 0.3, 3.0, 30.0, 1e3, 1e6])
@@ -48,7 +49,7 @@ def stretch_of(steps: Array, changes: Array) -> Array | None:
     """
     lengths = np.linalg.norm(steps, axis=1)
     moved, dim = lengths > 0, steps.shape[1]
-    if moved.sum() < 2 or not 1 < dim <= _MAX_DENSE:
+    if moved.sum() < 2 or not 1 < dim <= _MAX_SPANNED:
         return None
     directions, bends = (part[moved] / lengths[moved, None] for part in (steps, changes))
     sizes = np.linalg.norm(bends, axis=1)
@@ -59,6 +60,31 @@ def stretch_of(steps: Array, changes: Array) -> Array | None:
     values, vectors = np.linalg.eigh(hessian.T @ hessian)
     factors = (np.abs(values) / values[-1] + 1e-3) ** (0.5 / 2)
     return (vectors * factors / np.exp(np.log(factors).mean())) @ vectors.T
+
+
+def stiffened(trend: Trend, x: Array, y: Array) -> Trend:
+    """In many variables, add curvature across the directions that the steps do not span.
+
+    If steps turn the gradient out of their span by `b` per unit length, then the Hessian is
+    definite only if it bends on that scale there too. A model without this overshoots along the
+    stiff directions as soon as they leave its data. The data cannot see the added term.
+    """
+    steps = (x - trend.center) * trend.nonlinear
+    lengths = np.linalg.norm(steps, axis=1)
+    moved = lengths > 0
+    if trend.nonlinear.sum() <= _MAX_SPANNED or not moved.any():
+        return trend
+    directions, bends, unexplained = (
+        part[moved] / lengths[moved, None]
+        for part in (steps, (y - y[0])[:, 1:], (y - trend.at(x))[:, 1:])
+    )
+    left, sizes, rows = np.linalg.svd(directions, full_matrices=False)
+    firm = sizes > 3e-2 * sizes[0]  # Fainter directions would magnify the third derivatives.
+    turns = (left[:, firm] / sizes[firm]).T @ unexplained
+    across = turns - turns @ rows[firm].T @ rows[firm]
+    extra = float(np.sign(np.vdot(directions, bends)) * np.linalg.norm(across, 2))
+    curvature = trend.curvature + extra * trend.nonlinear
+    return replace(trend, curvature=curvature, seen=rows[sizes > 1e-3 * sizes[0]], relief=extra)
 
 
 def _basis(steps: Array, process: Process) -> Array:

@@ -106,6 +106,9 @@ class ProcessBelief(Belief):
         trend = self._process.trend
         step = query.X - self._tensor(trend.center)
         slope, bend = self._tensor(trend.slope), self._tensor(trend.curvature) * step
+        if trend.seen is not None:
+            seen = self._tensor(trend.seen)
+            bend = bend - trend.relief * (step @ seen.mT) @ seen
         prior = trend.value + ((slope + bend / 2) * step).sum(-1, keepdim=True)
         if query.gradients:
             prior = torch.cat([prior, slope + bend], -1)

@@ -80,6 +80,14 @@ class ClosedFormSurrogate(Surrogate):
         tangent = np.array([p.mean(center) for p in processes])
         self._value, self._slope = tangent[:, 0], tangent[:, 1:]
         self._curvature = np.array([p.trend.curvature for p in processes])
+        self._relieved = [(i, p.trend) for i, p in enumerate(processes) if p.trend.seen is not None]
+
+    def _bend(self, steps: Array) -> Array:
+        """Each trend's Hessian times one step for all outputs, or one for each."""
+        bends = self._curvature * steps
+        for i, trend in self._relieved:
+            bends[i] = trend.bend(steps if steps.ndim == 1 else steps[i])
+        return bends
 
     def _to_z(self, steps: Array) -> Array:
         """One step for all outputs, or one for each, in each kernel's coordinates."""
@@ -105,7 +113,7 @@ class ClosedFormSurrogate(Surrogate):
         radial += (self._k.k2 + change.change2) * p
         mix = np.concatenate([-radial, change.change1], axis=1)
         turn = (mix[:, None] @ self._ub)[:, 0] - (radial.sum(1) + self._radial_sum)[:, None] * s
-        bend = self._curvature * step
+        bend = self._bend(step)
         value = (self._slope + bend / 2) @ step + (rest - half * self._radial_sum)
         return self._value + value, self._slope + (bend + self._from_z(turn))
 
@@ -120,7 +128,7 @@ class ClosedFormSurrogate(Surrogate):
             - ((k.k2 * uw)[:, None] @ b)[:, 0]
             - (k.k1 * a + k.k2 * e).sum(1)[:, None] * w
         )
-        return (self._from_z(product) + self._curvature * vectors).sum(0)
+        return (self._from_z(product) + self._bend(vectors)).sum(0)
 
     def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
         table = np.zeros((len(outputs), len(x) + 1))

@@ -12,13 +12,15 @@ from botorch_nlc.models.data import Observations
 
 @dataclass(frozen=True)
 class Trend:
-    """A prior mean `value + slope . s + s' diag(curvature) s / 2`, with `s = x - center`.
+    """A prior mean `value + slope . s + s' H s / 2`, with `s = x - center`.
 
-    The GP models the remainder as a function of `inputs(x)`.
+    `H` is `diag(curvature) - relief * seen' seen`. The GP models the remainder as a function of
+    `inputs(x)`.
 
     Attributes:
         nonlinear: The variables that the remainder depends on.
         stretch: A symmetric matrix that maps those variables to the kernel's inputs, or None.
+        seen: Orthonormal rows, along which the curvature is less by `relief`, or None.
     """
 
     center: Array
@@ -27,6 +29,8 @@ class Trend:
     curvature: Array
     nonlinear: Mask
     stretch: Array | None = None
+    seen: Array | None = None
+    relief: float = 0.0
 
     def inputs(self, x: Array) -> Array:
         """Points in the coordinates that the kernel sees."""
@@ -39,10 +43,15 @@ class Trend:
         wide[self.nonlinear] = gradient if self.stretch is None else self.stretch @ gradient
         return wide
 
+    def bend(self, steps: Array) -> Array:
+        """The change of the gradient along each step."""
+        bend = steps * self.curvature
+        return bend if self.seen is None else bend - self.relief * (steps @ self.seen.T) @ self.seen
+
     def at(self, x: Array) -> Array:
         """Values and gradients at `n x d` points, as `n x (d + 1)`."""
         step = x - self.center
-        bend = step * self.curvature
+        bend = self.bend(step)
         value = self.value + ((self.slope + bend / 2) * step).sum(-1)
         return np.column_stack([value, self.slope + bend])
 

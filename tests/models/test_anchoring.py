@@ -6,10 +6,11 @@ import torch
 from torch.autograd.functional import jacobian
 
 from botorch_nlc.models import GradientGP
-from botorch_nlc.models.anchoring import fit_anchored
+from botorch_nlc.models.anchoring import fit_anchored, stiffened
 from botorch_nlc.models.data import Hyperparameters, Prior
 from botorch_nlc.models.kernels import kernel_named
 from botorch_nlc.models.process import Process
+from botorch_nlc.models.surrogate import AutogradSurrogate, ClosedFormSurrogate
 from tests.helpers import rand, tensor, wavy, with_gradients
 
 
@@ -57,3 +58,27 @@ def test_a_separable_quadratic_is_known_off_the_span_of_the_data():
     point = rand(8, seed=3)
     gradient = process.mean(point.numpy())[1:]
     np.testing.assert_allclose(gradient, curvature * point, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_curvature_off_the_span_of_the_steps_spares_the_data_and_the_linear_variables(sign):
+    mix = rand(44, 44, seed=1) - 0.5
+
+    def coupled(X):
+        return sign * (X[..., :-1] @ mix).square().sum(-1) + 2 * X[..., -1]
+
+    plain, x, y = anchored(coupled, rand(6, 45), nonlinear=[True] * 44 + [False])
+    trend, point = stiffened(plain.anchor, x, y), rand(45, seed=5).numpy()
+    np.testing.assert_allclose(trend.at(x), plain.anchor.at(x), atol=1e-10)
+    added = (trend.at(point[None]) - plain.anchor.at(point[None]))[0]
+    assert sign * added[0] > 0.1 and abs(added[-1]) < 1e-12
+
+    processes = [plain, Process(trend.remainder(x, y), plain.prior, plain.hyper, trend)]
+    model = GradientGP._from_processes(processes, x, np.stack([y, y], 1))
+    closed, automatic = ClosedFormSurrogate(processes, x[0]), AutogradSurrogate(model, x[0], mix)
+    for ours, expected in zip(closed.means(point), automatic.means(point), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-7, atol=1e-9)
+    vectors = rand(2, 45, seed=6).numpy()
+    np.testing.assert_allclose(
+        closed.hessian_product(point, vectors), automatic.hessian_product(point, vectors), atol=1e-8
+    )
