@@ -40,6 +40,13 @@ def fit_anchored(
     return fit(trend.remainder(x, y), trend, True)
 
 
+def _per_length(steps: Array, *changes: Array) -> list[Array]:
+    """The steps that moved, then the changes along them, each divided by its step's length."""
+    lengths = np.linalg.norm(steps, axis=1)
+    moved = lengths > 0
+    return [part[moved] / lengths[moved, None] for part in (steps, *changes)]
+
+
 def stretch_of(steps: Array, changes: Array) -> Array | None:
     """A map that shortens the kernel's length scales along the stiff directions.
 
@@ -47,11 +54,10 @@ def stretch_of(steps: Array, changes: Array) -> Array | None:
     regression of the gradient changes on the steps gives a rough Hessian `H`, and the map is
     `(H' H)^(1/4)`, with a floor, so that the kernel's metric resembles `|H|`.
     """
-    lengths = np.linalg.norm(steps, axis=1)
-    moved, dim = lengths > 0, steps.shape[1]
-    if moved.sum() < 2 or not 1 < dim <= _MAX_SPANNED:
+    directions, bends = _per_length(steps, changes)
+    count, dim = directions.shape
+    if count < 2 or not 1 < dim <= _MAX_SPANNED:
         return None
-    directions, bends = (part[moved] / lengths[moved, None] for part in (steps, changes))
     sizes = np.linalg.norm(bends, axis=1)
     if not np.median(sizes) > 1e-100:
         return None
@@ -69,15 +75,13 @@ def stiffened(trend: Trend, x: Array, y: Array) -> Trend:
     definite only if it bends on that scale there too. A model without this overshoots along the
     stiff directions as soon as they leave its data. The data cannot see the added term.
     """
-    steps = (x - trend.center) * trend.nonlinear
-    lengths = np.linalg.norm(steps, axis=1)
-    moved = lengths > 0
-    if trend.nonlinear.sum() <= _MAX_SPANNED or not moved.any():
+    if trend.nonlinear.sum() <= _MAX_SPANNED:
         return trend
-    directions, bends, unexplained = (
-        part[moved] / lengths[moved, None]
-        for part in (steps, (y - y[0])[:, 1:], (y - trend.at(x))[:, 1:])
+    directions, bends, unexplained = _per_length(
+        (x - trend.center) * trend.nonlinear, (y - y[0])[:, 1:], (y - trend.at(x))[:, 1:]
     )
+    if not len(directions):
+        return trend
     left, sizes, rows = np.linalg.svd(directions, full_matrices=False)
     firm = sizes > 3e-2 * sizes[0]  # Fainter directions would magnify the third derivatives.
     turns = (left[:, firm] / sizes[firm]).T @ unexplained
