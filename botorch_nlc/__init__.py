@@ -3,11 +3,11 @@
 from botorch_nlc.errors import EvaluationError, FailedStartError, JournalError
 from botorch_nlc.interfaces.multistart import minimize_multistart
 from botorch_nlc.interfaces.scipy import minimize
-from botorch_nlc.loop.gradient_check import check_gradients
 from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.loop.result import read_journal
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.status import Status
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.verdict.gradient_check import check_gradients
+from botorch_nlc.verdict.status import Status
 
 __version__ = "0.1.0"
 

@@ -18,11 +18,11 @@ from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import as_vector, require_finite
 from botorch_nlc._extras import extra
-from botorch_nlc.loop import records
 from botorch_nlc.loop.optimizer import LocalOptimizer
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.status import Status
 from botorch_nlc.optim import Enforcement
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.storage import records
+from botorch_nlc.verdict.status import Status
 
 with extra("ax", "ax"):
     from ax.api.client import Client

@@ -27,7 +27,7 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.interfaces.scipy import minimize, refuse_unknown
-from botorch_nlc.loop.scaling import variable_units
+from botorch_nlc.problem.scaling import variable_units
 
 Job: TypeAlias = Callable[[], OptimizeResult]
 Outcome: TypeAlias = OptimizeResult | BaseException

@@ -14,11 +14,11 @@ from botorch_nlc._arrays import Array
 from botorch_nlc._extras import extra
 from botorch_nlc.errors import EvaluationError, FailedStartError
 from botorch_nlc.interfaces.scipy import multiplier_order
-from botorch_nlc.loop.journal import Journal
 from botorch_nlc.loop.optimizer import LocalOptimizer, check_limits
-from botorch_nlc.loop.records import floats, plain
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.strategies import STRATEGIES
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.strategies import STRATEGIES
+from botorch_nlc.storage.journal import Journal
+from botorch_nlc.storage.records import floats, plain
 
 with extra("openmdao", "openmdao"):
     from openmdao.core.analysis_error import AnalysisError

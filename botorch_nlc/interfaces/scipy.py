@@ -20,9 +20,9 @@ from botorch_nlc._arrays import Indices, require_integer
 from botorch_nlc.constraints import parse_limits
 from botorch_nlc.errors import EvaluationError, FailedStartError
 from botorch_nlc.interfaces.scipy_functions import Function, Simulation, parse_constraints
-from botorch_nlc.loop.journal import Journal
 from botorch_nlc.loop.optimizer import LocalOptimizer, check_limits
-from botorch_nlc.loop.settings import Settings
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.storage.journal import Journal
 
 
 def minimize(

@@ -14,10 +14,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from botorch_nlc._arrays import EPS, Array, as_array, as_matrix, as_vector
 from botorch_nlc.constraints import parse_limits
 from botorch_nlc.errors import EvaluationError
-from botorch_nlc.loop.gradient_check import difference_steps, differences
-from botorch_nlc.loop.journal import Journal
-from botorch_nlc.loop.problem import Problem
-from botorch_nlc.loop.records import floats
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.storage.journal import Journal
+from botorch_nlc.storage.records import floats
+from botorch_nlc.verdict.gradient_check import difference_steps, differences
 
 _SCHEMES = ("2-point", "3-point", "cs")
 

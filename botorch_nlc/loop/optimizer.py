@@ -27,20 +27,20 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.errors import EvaluationError, FailedStartError, JournalError
-from botorch_nlc.loop import records
-from botorch_nlc.loop.history import Evaluation, Log
-from botorch_nlc.loop.incumbent import incumbent_assessment
-from botorch_nlc.loop.journal import Journal
-from botorch_nlc.loop.local_model import require_room
-from botorch_nlc.loop.problem import Problem
 from botorch_nlc.loop.progress import Progress
 from botorch_nlc.loop.result import build_result
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.state import State
-from botorch_nlc.loop.status import Status
-from botorch_nlc.loop.stepper import Stepper
-from botorch_nlc.loop.stopping import status_of
-from botorch_nlc.loop.strategies import check_strategy
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.incumbent import incumbent_assessment
+from botorch_nlc.search.local_model import require_room
+from botorch_nlc.search.state import State
+from botorch_nlc.search.stepper import Stepper
+from botorch_nlc.search.stopping import status_of
+from botorch_nlc.search.strategies import check_strategy
+from botorch_nlc.storage import records
+from botorch_nlc.storage.journal import Journal
+from botorch_nlc.verdict.history import Evaluation, Log
+from botorch_nlc.verdict.status import Status
 
 
 @contextlib.contextmanager

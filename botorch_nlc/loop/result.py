@@ -9,13 +9,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc.errors import JournalError
-from botorch_nlc.loop import records
-from botorch_nlc.loop.gradient_check import suspect_outputs
-from botorch_nlc.loop.history import History, Log
-from botorch_nlc.loop.incumbent import incumbent_assessment
-from botorch_nlc.loop.state import State
-from botorch_nlc.loop.status import Status
-from botorch_nlc.loop.stopping import status_of
+from botorch_nlc.search.incumbent import incumbent_assessment
+from botorch_nlc.search.state import State
+from botorch_nlc.search.stopping import status_of
+from botorch_nlc.storage import records
+from botorch_nlc.verdict.gradient_check import suspect_outputs
+from botorch_nlc.verdict.history import History, Log
+from botorch_nlc.verdict.status import Status
 
 
 def build_result(log: Log, state: State, tol: float, limit: Status | None) -> OptimizeResult:

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import LinearConstraint
 
 from botorch_nlc import EvaluationError, FailedStartError, LocalOptimizer, Settings, Status
-from botorch_nlc.loop import stepper, strategies
+from botorch_nlc.search import stepper, strategies
 from botorch_nlc.test_functions import ConstrainedQuadratic
 from tests.helpers import CIRCLE_ANSWER, HS71_OPTIMUM, Counted, circle, hs71_outputs, start_of
 

@@ -9,9 +9,9 @@ from botorch_nlc._linalg import least_squares_multipliers
 from botorch_nlc.acquisition.base import Moments
 from botorch_nlc.acquisition.lagrangian import Lagrangian
 from botorch_nlc.constraints import OutputConstraints
-from botorch_nlc.loop.local_model import LocalModel
-from botorch_nlc.loop.problem import Problem
 from botorch_nlc.optim.subproblem import NEAR, violation_scales
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.search.local_model import LocalModel
 
 _MARGIN = 1.5  # The weights exceed the multipliers by this factor.
 

@@ -18,10 +18,10 @@ from botorch_nlc.acquisition import (
     PenalizedConfidenceBound,
 )
 from botorch_nlc.constraints import OutputConstraints
-from botorch_nlc.loop import merit
-from botorch_nlc.loop.local_model import LocalModel
-from botorch_nlc.loop.settings import Settings
 from botorch_nlc.optim import TrustRegion, optimize_acqf_strong
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search import merit
+from botorch_nlc.search.local_model import LocalModel
 
 _ENOUGH, _RAISE = 0.9, 1e3  # Below this share of the attainable fall in merit, rho is raised.
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.loop import merit
-from botorch_nlc.loop.history import Log
-from botorch_nlc.loop.local_model import LocalModel
-from botorch_nlc.loop.optimality import Assessment, assess
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.state import State
 from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search import merit
+from botorch_nlc.search.local_model import LocalModel
+from botorch_nlc.search.state import State
+from botorch_nlc.verdict.history import Log
+from botorch_nlc.verdict.optimality import Assessment, assess
 
 
 class Verdict(NamedTuple):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.loop.strategies import Task
 from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.search.strategies import Task
 
 
 def _violations(task: Task, s: Array) -> tuple[Array, Array, Array]:

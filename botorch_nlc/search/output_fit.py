@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Mask
-from botorch_nlc.loop.history import Log
-from botorch_nlc.loop.scaling import Frame
-from botorch_nlc.loop.settings import Settings
 from botorch_nlc.models.anchoring import fit_anchored, stiffened
 from botorch_nlc.models.data import Hyperparameters, Observations, Prior
 from botorch_nlc.models.fit import Search, fit
 from botorch_nlc.models.kernels import kernel_named
 from botorch_nlc.models.process import Process
 from botorch_nlc.models.trend import Trend
+from botorch_nlc.problem.scaling import Frame
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.verdict.history import Log
 
 _FIRST_GAMMA = 0.3  # In scaled variables.
 _STEEP = 3.0

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, as_matrix, as_vector, require_finite, require_number
-from botorch_nlc.loop.history import Log
-from botorch_nlc.loop.problem import Problem
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.verdict.history import Log
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from botorch_nlc._arrays import Array, Indices, Mask, as_vector, require_finite, require_memory
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, excess
-from botorch_nlc.loop.noise import Noise
-from botorch_nlc.loop.scaling import variable_units
+from botorch_nlc.problem.noise import Noise
+from botorch_nlc.problem.scaling import variable_units
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from botorch_nlc import (
     minimize,
     read_journal,
 )
-from botorch_nlc.loop import journal as journal_module
-from botorch_nlc.loop import stepper
+from botorch_nlc.search import stepper
+from botorch_nlc.storage import journal as journal_module
 from tests.helpers import HS71_OPTIMUM, Counted, circle, circle_problem, hs71_outputs
 
 ROOT = Path(__file__).parents[2]
@@ -71,8 +71,8 @@ def test_a_journal_cut_anywhere_resumes_exactly(whole, path):
 
 KILLER = """
 import os, signal, sys
-from tests.loop.test_journal import solve
-import botorch_nlc.loop.stepper as stepper
+from tests.storage.test_journal import solve
+import botorch_nlc.search.stepper as stepper
 from tests.helpers import hs71_outputs
 
 def die_at(function, count):

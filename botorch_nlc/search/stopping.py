@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_nlc._arrays import EPS
-from botorch_nlc.loop.gradient_check import suspect_outputs
-from botorch_nlc.loop.history import Log
-from botorch_nlc.loop.incumbent import incumbent_assessment
-from botorch_nlc.loop.state import State
-from botorch_nlc.loop.status import Status
+from botorch_nlc.search.incumbent import incumbent_assessment
+from botorch_nlc.search.state import State
+from botorch_nlc.verdict.gradient_check import suspect_outputs
+from botorch_nlc.verdict.history import Log
+from botorch_nlc.verdict.status import Status
 
 _MAX_IDLE = 20  # Steps without progress.
 _MAX_BLOCKED = 6  # Steps in a row at which the violation cannot be reduced.

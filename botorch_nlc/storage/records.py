@@ -14,8 +14,8 @@ import numpy as np
 from botorch_nlc._arrays import Array
 from botorch_nlc.constraints import OutputConstraints, Polytope
 from botorch_nlc.errors import JournalError
-from botorch_nlc.loop.history import Evaluation
-from botorch_nlc.loop.problem import Problem
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.verdict.history import Evaluation
 
 FORMAT, VERSION = "botorch_nlc.journal", 1
 

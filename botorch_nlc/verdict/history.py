@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import Array, Indices, Mask
-from botorch_nlc.loop.optimality import Assessment, assess, forgivable
-from botorch_nlc.loop.problem import Problem
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.verdict.optimality import Assessment, assess, forgivable
 
 _SHORT, _NEAR = 1e-4, 0.1  # Distances in scaled variables.
 

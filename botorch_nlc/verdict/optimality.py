@@ -9,7 +9,7 @@ import numpy as np
 from botorch_nlc._arrays import EPS, TINY, Array
 from botorch_nlc._linalg import least_squares_multipliers
 from botorch_nlc.constraints import excess
-from botorch_nlc.loop.problem import Problem
+from botorch_nlc.problem.problem import Problem
 
 _ON_BOUND = 1e-7  # In units of the variable.
 _CANCELLED = 0.03

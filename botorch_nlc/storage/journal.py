@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from botorch_nlc.errors import JournalError
-from botorch_nlc.loop import records
-from botorch_nlc.loop.records import Record
+from botorch_nlc.storage import records
+from botorch_nlc.storage.records import Record
 
 _OPEN: weakref.WeakValueDictionary[Path, Journal] = weakref.WeakValueDictionary()
 

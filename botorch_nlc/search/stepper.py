@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, require_finite
-from botorch_nlc.loop import merit
-from botorch_nlc.loop.feasibility import is_blocked, lengthened
-from botorch_nlc.loop.history import Log
-from botorch_nlc.loop.incumbent import Verdict, compare, compare_means, incumbent_assessment
-from botorch_nlc.loop.local_model import LocalModel, fit_local_model, region_size, step_unit
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.state import State
-from botorch_nlc.loop.strategies import STRATEGIES, Task, restoring_step
 from botorch_nlc.optim import TrustRegion
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search import merit
+from botorch_nlc.search.feasibility import is_blocked, lengthened
+from botorch_nlc.search.incumbent import Verdict, compare, compare_means, incumbent_assessment
+from botorch_nlc.search.local_model import LocalModel, fit_local_model, region_size, step_unit
+from botorch_nlc.search.state import State
+from botorch_nlc.search.strategies import STRATEGIES, Task, restoring_step
+from botorch_nlc.verdict.history import Log
 
 logger = logging.getLogger("botorch_nlc")
 

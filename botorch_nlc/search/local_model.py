@@ -8,15 +8,15 @@ import numpy as np
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.constraints import OutputConstraints, Polytope
-from botorch_nlc.loop.history import Log
-from botorch_nlc.loop.output_fit import OutputFit
-from botorch_nlc.loop.problem import Problem
-from botorch_nlc.loop.scaling import Frame
-from botorch_nlc.loop.settings import Settings
-from botorch_nlc.loop.state import State
 from botorch_nlc.models import GradientGP
 from botorch_nlc.models.solvers import require_factorizable
 from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.scaling import Frame
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.output_fit import OutputFit
+from botorch_nlc.search.state import State
+from botorch_nlc.verdict.history import Log
 
 _RECENT = 3  # The latest evaluations, which are always in the data region.
 

@@ -1,0 +1,1 @@
+"""What was asked: the problem, its scaling and noise, and the settings."""

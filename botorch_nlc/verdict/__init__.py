@@ -1,0 +1,1 @@
+"""Is it solved: optimality, statuses and the check of gradients."""
