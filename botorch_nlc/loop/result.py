@@ -13,9 +13,9 @@ from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.state import State
 from botorch_nlc.search.stopping import status_of
 from botorch_nlc.storage import records
-from botorch_nlc.verdict.gradient_check import suspect_outputs
 from botorch_nlc.verdict.history import History, Log
 from botorch_nlc.verdict.status import Status
+from botorch_nlc.verdict.suspects import suspect_outputs
 
 
 def build_result(log: Log, state: State, tol: float, limit: Status | None) -> OptimizeResult:

@@ -7,9 +7,9 @@ import numpy as np
 from botorch_nlc._arrays import EPS
 from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.gradient_check import suspect_outputs
 from botorch_nlc.verdict.history import Log
 from botorch_nlc.verdict.status import Status
+from botorch_nlc.verdict.suspects import suspect_outputs
 
 _MAX_IDLE = 20  # Steps without progress.
 _MAX_BLOCKED = 6  # Steps in a row at which the violation cannot be reduced.
