@@ -39,7 +39,8 @@ def parse_limits(lower: Any, upper: Any, name: str, size: int | None = None) -> 
     sides = []
     for side, default in ((lower, -np.inf), (upper, np.inf)):
         if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
-            side = [default if v is None else v for v in side]
+            entries = side.flat if isinstance(side, np.ndarray) else side
+            side = [_entry(v, default, name) for v in entries]
         sides.append(as_vector(default if side is None else side, name))
     size = max(len(side) for side in sides) if size is None else size
     if any(len(side) not in (1, size) for side in sides):
@@ -51,6 +52,13 @@ def parse_limits(lower: Any, upper: Any, name: str, size: int | None = None) -> 
         cause = "NaN is no limit" if np.isnan([low[i], high[i]]).any() else "no value lies between"
         raise ValueError(f"{name}: entry {i} has lower {low[i]} and upper {high[i]}; {cause}.")
     return low, high
+
+
+def _entry(limit: Any, default: float, name: str) -> Array:
+    """One limit, which may be None or lie in an array of its own."""
+    if isinstance(limit, np.ndarray) and limit.size == 1:
+        limit = limit.item()
+    return as_array(default if limit is None else limit, name).squeeze()
 
 
 @dataclass(frozen=True)
@@ -251,7 +259,7 @@ def _sides_of(bounds: Any, dim: int) -> tuple[Any, Any]:
             "bounds must be a scipy.optimize.Bounds, one (lower, upper) pair for each variable, "
             f"or a 2 x d tensor, got {bounds!r:.80}."
         ) from None
-    if len(lower) != dim:
+    if len(lower) not in (1, dim):
         raise ValueError(f"bounds has {len(lower)} pairs for {dim} variables.")
     return lower, upper
 

@@ -27,6 +27,7 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.interfaces.scipy import minimize, refuse_unknown
+from botorch_nlc.interfaces.scipy_options import reusable
 from botorch_nlc.problem.scaling import variable_units
 
 Job: TypeAlias = Callable[[], OptimizeResult]
@@ -79,6 +80,9 @@ def minimize_multistart(
     if not (executor is None or hasattr(executor, "submit") or callable(executor)):
         raise TypeError(f"executor must be an Executor or make one, got {executor!r}.")
     seed, distinct = require_integer(seed, "seed", 0), require_number(distinct, "distinct")
+    bounds = reusable(bounds)
+    if "constraints" in options:
+        options["constraints"] = reusable(options["constraints"])
     points = _points(starts, bounds, seed)
     box = Polytope.parse(bounds, None, points.shape[1])
     folder = None if journal_dir is None else Path(journal_dir).resolve()

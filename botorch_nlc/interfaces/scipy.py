@@ -6,8 +6,8 @@ import contextlib
 import difflib
 import inspect
 import os
+import sys
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,10 +19,23 @@ from scipy.optimize import LinearConstraint, OptimizeResult
 from botorch_nlc._arrays import Indices, require_integer
 from botorch_nlc.constraints import parse_limits
 from botorch_nlc.errors import EvaluationError, FailedStartError
+from botorch_nlc.interfaces.scipy_ending import Ending
 from botorch_nlc.interfaces.scipy_functions import Function, Simulation, parse_constraints
+from botorch_nlc.interfaces.scipy_options import (
+    UNUSED,
+    Step,
+    reusable,
+    shows_progress,
+    tolerances,
+    warn_of_unused,
+)
 from botorch_nlc.loop.optimizer import LocalOptimizer, check_limits
+from botorch_nlc.problem.differences import NoProbeError
+from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.storage.journal import Journal
+from botorch_nlc.verdict.history import History
+from botorch_nlc.verdict.status import Status
 
 
 def minimize(
@@ -48,6 +61,12 @@ def minimize(
     journal: str | os.PathLike[str] | None = None,
     seed: int = 0,
     disp: bool | None = None,
+    ftol: float | None = None,
+    gtol: float | None = None,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
+    iprint: int | None = None,
+    verbose: int | None = None,
     **unknown: Any,
 ) -> OptimizeResult:
     """Minimize an expensive function with gradients, under constraints.
@@ -63,10 +82,11 @@ def minimize(
             come from autograd, and the result's `x` is a tensor.
         args: More arguments for `fun` and `jac`.
         jac: The gradient, or True if `fun` returns it too. Otherwise finite differences are
-            used: forward, or central for "3-point" and "cs".
+            used: forward, or central for "3-point" and "cs", and where rounding demands it.
         hess: Not used; giving it warns.
         hessp: Likewise.
-        bounds: `Bounds`, or a `(lower, upper)` pair for each variable, with None for no bound.
+        bounds: `Bounds`, or a `(lower, upper)` pair for each variable or one for all, with None
+            for no bound.
         constraints: Dicts (`"ineq"` means >= 0), `LinearConstraint`s and `NonlinearConstraint`s.
         tol: The violation and first-order residual that count as converged; by default 1e-6.
         callback: `callback(intermediate_result)`, `callback(x)` or `callback(x, result)`, after
@@ -84,7 +104,14 @@ def minimize(
         journal: A file that stores every evaluation, and from which the run resumes.
         seed: Equal seeds give equal runs.
         disp: Show progress. By default it shows on a terminal and in a notebook.
-        **unknown: Refused.
+        ftol: Takes the place of `tol`. Below 1e-6 it is pursued only while the run gains on it.
+        gtol: Likewise.
+        eps: The step of the finite differences. It grows where rounding would hide it.
+        finite_diff_rel_step: The same, relative to each variable's size.
+        iprint: 0 hides the progress, and 2 shows it.
+        verbose: Above 0, shows the progress.
+        **unknown: The other options of SLSQP and trust-constr are named in a warning. Any other
+            is refused.
 
     Returns:
         An `OptimizeResult`. Its `multipliers` follow the entries of `constraints` in order, and
@@ -92,11 +119,11 @@ def minimize(
     """
     began = time.monotonic()
     refuse_unknown(unknown)
-    if hess is not None or hessp is not None:
-        warnings.warn("hess and hessp are not used.", RuntimeWarning, stacklevel=2)
-    parsed = parse_constraints(constraints)
+    bounds, parsed = reusable(bounds), parse_constraints(constraints)
     objective = Function("fun", fun, jac, args if isinstance(args, tuple) else (args,))
     functions = [objective, *(c for c in parsed if isinstance(c, Function))]
+    aim, enough = tolerances(tol, ftol, gtol)
+    disp = shows_progress(disp, iprint, verbose)
     build = partial(
         LocalOptimizer,
         x0,
@@ -104,7 +131,7 @@ def minimize(
         linear_constraints=[c for c in parsed if isinstance(c, LinearConstraint)],
         strategy=strategy,
         settings=settings,
-        tol=1e-6 if tol is None else tol,
+        tol=aim,
         x_scale=x_scale,
         value_noise=value_noise,
         gradient_noise=gradient_noise,
@@ -113,18 +140,20 @@ def minimize(
     # Only an evaluation tells how many entries a constraint has, so check all else first.
     problem = build(constraints=_limits(functions, None))._log.problem
     device = x0.device if isinstance(x0, torch.Tensor) else None
-    simulation = Simulation(functions, problem, device)
+    simulation = Simulation(
+        functions, problem, device, Step.parse(eps, finite_diff_rel_step, len(problem.x0))
+    )
     budget, seconds = check_limits(len(problem.x0), max_evals, max_time, callback)
     budget = _points_allowed(budget, max_evals, maxiter, simulation.extra_calls)
+    simulation.max_probes = np.inf if max_evals is None else max_evals
+    hessians = [name for name, given in (("hess", hess), ("hessp", hessp)) if given is not None]
+    warn_of_unused([*hessians, *unknown, *(name for f in functions for name in f.unused)])
     simulation.warn_of_differences()
 
     def translate(result: OptimizeResult) -> OptimizeResult:
-        blocks = [
-            (False, sizes[functions.index(c)]) if isinstance(c, Function) else (True, c.A.shape[0])
-            for c in parsed
-        ]
-        result.multipliers = result.multipliers[multiplier_order(blocks, len(result.x))]
         result.nfev = len({*simulation.probes, *(x.tobytes() for x in result.history.x)})
+        result.execution_time = time.monotonic() - began
+        _describe_constraints(result, parsed, sizes, problem, bounds is not None)
         if device is not None:
             result.x = torch.tensor(result.x, device=device)
         return result
@@ -133,29 +162,111 @@ def minimize(
         store = (
             None if journal is None else stack.enter_context(contextlib.closing(Journal(journal)))
         )
-        sizes = _sizes(simulation, len(functions), store, problem.start)
-        optimizer = build(constraints=_limits(functions, sizes), journal=store)
+        try:
+            sizes = _sizes(simulation, len(functions), store, problem.start)
+        except FailedStartError as error:
+            if isinstance(error.__cause__, EvaluationError) and _is_one_start_of_many():
+                return _failed_start(problem, str(error))
+            raise
+        build = partial(build, constraints=_limits(functions, sizes))
+        optimizer = build(journal=store)
+        if store is not None:
+            simulation.recall(store)
         left = max(seconds - (time.monotonic() - began), 1e-9)
         report = None if callback is None else _adapted(callback, translate)
+        ending = Ending(optimizer, build, simulation, aim, enough, report)
         try:
-            return translate(
-                optimizer.run(
-                    simulation, max_evals=budget, max_time=left, callback=report, disp=disp
+            if optimizer._state.best is not None and ending.gives_up(optimizer.result()):
+                budget = len(optimizer._log)  # The journal's run had ended here.
+            try:
+                result = optimizer.run(
+                    simulation, max_evals=budget, max_time=left, callback=ending.watch, disp=disp
                 )
-            )
+            except NoProbeError:
+                result = optimizer.result()
+                result.update(status=Status.BUDGET, message=Status.BUDGET.message)
+            return translate(ending.conclude(result))
         except BaseException as error:
+            own = isinstance(error, FailedStartError) and not optimizer._log.good
+            if own and problem.start in optimizer._log and _is_one_start_of_many():
+                return _failed_start(problem, str(error))
             with contextlib.suppress(Exception):
                 error.partial_result = translate(optimizer.result())  # type: ignore[attr-defined]
             raise
 
 
+# `shgo` looks its local method up by `method.lower()`, and has this entry for callables.
+minimize.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
+def _is_one_start_of_many() -> bool:
+    """Whether one of SciPy's global methods, and not the user, called SciPy's `minimize`.
+
+    They catch no exception and pass nothing that tells, so only the stack can.
+    """
+    caller = sys._getframe(2)
+    if caller.f_globals.get("__name__") != "scipy.optimize._minimize" or caller.f_back is None:
+        return False
+    return str(caller.f_back.f_globals.get("__name__")).startswith("scipy.optimize._")
+
+
+def _failed_start(problem: Problem, message: str) -> OptimizeResult:
+    """A result that loses every comparison."""
+    nothing, x = np.full(1, np.nan), problem.start.copy()
+    slopes = np.full((1, 1, len(x)), np.nan)
+    return OptimizeResult(
+        x=x,
+        fun=np.inf,
+        jac=slopes.ravel(),
+        success=False,
+        status=Status.STALLED,
+        message=message,
+        nfev=1,
+        njev=0,
+        nhev=0,
+        nit=0,
+        constr_violation=np.nan,
+        optimality=np.nan,
+        history=History(x[None], nothing[None], slopes, np.ones(1, dtype=bool), nothing, nothing),
+    )
+
+
+def _describe_constraints(
+    result: OptimizeResult,
+    parsed: list[Function | LinearConstraint],
+    sizes: list[int],
+    problem: Problem,
+    bounded: bool,
+) -> None:
+    """Put the multipliers in the user's order, and add the fields of trust-constr's results."""
+    history, rows, x = result.history, problem.polytope.rows, result.x
+    at = np.flatnonzero((history.x == x).all(axis=1) & ~history.failed)[-1]
+    values = np.concatenate([history.values[at, 1:], rows @ x, x])
+    weights = result.multipliers[: -len(x)]
+    balance = weights @ np.concatenate([history.jacobian[at, 1:], rows])
+    result.lagrangian_grad = result.jac + balance + result.multipliers[-len(x) :]
+    nonlinear = iter(sizes[1:])
+    blocks = [
+        (False, next(nonlinear)) if isinstance(c, Function) else (True, c.A.shape[0])
+        for c in parsed
+    ]
+    order, ends = multiplier_order(blocks, len(x)), np.cumsum([n for _, n in blocks], dtype=int)
+    result.multipliers, count = result.multipliers[order], len(blocks) + bounded
+    result.v = np.split(result.multipliers.copy(), ends)[:count]
+    result.constr = np.split(values[order], ends)[:count]
+    called = [int(not linear) for linear, _ in blocks] + [0] * bounded
+    result.constr_nfev = [result.nfev * c for c in called]
+    result.constr_njev = [result.njev * c for c in called]
+    result.update(grad=result.jac.copy(), niter=result.nit, nhev=0, constr_nhev=[0] * count)
+
+
 def refuse_unknown(options: dict[str, Any]) -> None:
     """Name the first option that `minimize` does not have."""
     known = list(inspect.signature(minimize).parameters)[2:-1]
-    name = next((key for key in options if key not in known), None)
+    name = next((key for key in options if key not in (*known, *UNUSED)), None)
     if name is None:
         return
-    close = difflib.get_close_matches(name, known, n=1)
+    close = difflib.get_close_matches(name, [*known, *UNUSED], n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(known)}."
     raise TypeError(f"botorch_nlc.minimize has no option {name!r}. {hint}")
 

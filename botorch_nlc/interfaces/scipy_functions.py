@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from botorch_nlc._arrays import EPS, Array, as_array, as_matrix, as_vector
+from botorch_nlc._arrays import Array, Mask, as_array, as_matrix, as_vector
 from botorch_nlc.constraints import parse_limits
 from botorch_nlc.errors import EvaluationError
+from botorch_nlc.interfaces.scipy_options import Step
+from botorch_nlc.problem.differences import Differences, NoProbeError, Slopes, Values
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.storage.journal import Journal
-from botorch_nlc.storage.records import floats
-from botorch_nlc.verdict.gradient_check import difference_steps, differences
+from botorch_nlc.storage.records import floats, to_evaluation
 
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """The objective or one nonlinear constraint. `jac` is a callable, True, or a scheme."""
+    """The objective or one nonlinear constraint. `jac` is a callable, True, or a scheme.
+
+    `step` is the function's own `finite_diff_rel_step`, and `unused` what it sets in vain.
+    """
 
     name: str
     fun: Callable[..., Any]
@@ -32,6 +39,8 @@ class Function:
     args: tuple[Any, ...] = ()
     lower: Any = None
     upper: Any = None
+    step: Any = None
+    unused: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -63,13 +72,16 @@ def _parse(given: Any, name: str) -> Function | LinearConstraint:
     if isinstance(given, LinearConstraint):
         return given
     if isinstance(given, NonlinearConstraint):
-        if np.any(given.keep_feasible):
+        lower, upper = parse_limits(given.lb, given.ub, name)
+        if np.any(np.ravel(given.keep_feasible) & (lower < upper)):  # Equalities ignore it.
             raise ValueError(
                 f"{name} asks for keep_feasible, which only bounds and linear constraints get."
             )
-        if callable(given.hess):
-            warnings.warn(f"The hess of {name} is not used.", RuntimeWarning, stacklevel=5)
-        return Function(name, given.fun, given.jac, (), given.lb, given.ub)
+        unused = [f"the hess of {name}"] if callable(given.hess) else []
+        if given.finite_diff_jac_sparsity is not None:
+            unused.append(f"the finite_diff_jac_sparsity of {name}")
+        step = given.finite_diff_rel_step
+        return Function(name, given.fun, given.jac, (), given.lb, given.ub, step, tuple(unused))
     if not isinstance(given, dict):
         raise TypeError(
             f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, got {given!r}."
@@ -80,10 +92,27 @@ def _parse(given: Any, name: str) -> Function | LinearConstraint:
             f"{name} needs a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'jac' and 'args'; "
             f"got {given!r}."
         )
-    args = given.get("args", ())
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    upper = 0.0 if kind == "eq" else None
-    return Function(name, given.get("fun"), given.get("jac"), args, 0.0, upper)  # type: ignore[arg-type]
+    fun: Any = given.get("fun")
+    args = _arguments(fun, given.get("args", ()))
+    return Function(name, fun, given.get("jac"), args, 0.0, 0.0 if kind == "eq" else None)
+
+
+def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
+    """SciPy unpacks any iterable. One that `fun` takes as its single argument stays whole."""
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    try:
+        signature = inspect.signature(fun)
+        entries = tuple(args)
+        signature.bind(None, *entries)
+    except (TypeError, ValueError):
+        return (args,)
+    starred = any(p.kind == p.VAR_POSITIONAL for p in signature.parameters.values())
+    with contextlib.suppress(TypeError):
+        signature.bind(None, args)
+        if not starred:
+            return (args,)
+    return entries
 
 
 class Simulation:
@@ -92,14 +121,24 @@ class Simulation:
     Attributes:
         sizes: The number of outputs of each function, once it is known.
         probes: The values at every point of the finite differences.
+        max_probes: The most points that the finite differences may reach.
+        slopes: The finite differences at each point, for each group of outputs with one step.
     """
 
     def __init__(
-        self, functions: list[Function], problem: Problem, device: torch.device | None
+        self, functions: list[Function], problem: Problem, device: torch.device | None, step: Step
     ) -> None:
         self._functions, self._problem, self._device = functions, problem, device
         self._differenced = [f for f in functions if not f.has_gradient and device is None]
-        self._order = 2 if any(f.jac in _SCHEMES[1:] for f in self._differenced) else 1
+        self._steps = [
+            step if f.step is None else Step.parse(None, f.step, len(problem.x0), f" of {f.name}")
+            for f in self._differenced
+        ]
+        central = any(f.jac in _SCHEMES[1:] for f in self._differenced)
+        self._order = 2 if central or any(s.is_long(problem) for s in self._steps) else 1
+        self._groups: list[tuple[Mask, Differences]] = []
+        self.max_probes = np.inf
+        self.slopes: dict[bytes, list[Slopes]] = {}
         self.sizes: list[int] | None = None
         self.probes: dict[bytes, Array] = {}
         self._journal: Journal | None = None
@@ -108,14 +147,20 @@ class Simulation:
     @property
     def extra_calls(self) -> int:
         """The evaluations that finite differences add to each point."""
-        return self._order * int(self._problem.free.sum()) if self._differenced else 0
+        return self._order * int(self._problem.free.sum()) * len(set(self._steps))
+
+    @property
+    def differenced(self) -> Mask:
+        """Which outputs get their gradients from finite differences."""
+        return np.repeat([f in self._differenced for f in self._functions], self.sizes or [])
 
     def warn_of_differences(self) -> None:
         """Say once what the missing gradients cost."""
         if self.extra_calls:
             warnings.warn(
                 f"No gradient is given for {', '.join(f.name for f in self._differenced)}. Finite "
-                f"differences add {self.extra_calls} evaluations at each point, counted in nfev.",
+                f"differences add {self.extra_calls} evaluations at each point, counted in nfev, "
+                "and more where rounding hides them.",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -126,6 +171,15 @@ class Simulation:
         for record in journal.records:
             if record["type"] == "probe":
                 self.probes[floats(record["x"]).tobytes()] = floats(record["values"])
+
+    def recall(self, journal: Journal) -> None:
+        """Learn from the stored probes what the run that wrote them had learnt."""
+        allowed, self.max_probes = self.max_probes, 0
+        for evaluation in filter(None, map(to_evaluation, journal.records)):
+            if evaluation.x.tobytes() in self.probes:
+                with contextlib.suppress(NoProbeError, EvaluationError):
+                    self(evaluation.x)
+        self.max_probes = allowed
 
     def measure(self, x: Array) -> list[int]:
         """Evaluate `x` to learn `sizes`. The next call at `x` reuses the evaluation."""
@@ -139,28 +193,90 @@ class Simulation:
         if not self.extra_calls:
             y = self._evaluate(x, self._functions) if y is None else y
             return y[:, 0], y[:, 1:]
+        if (
+            x.tobytes() not in self.probes
+            and len(self.probes) + self.extra_calls >= self.max_probes
+        ):
+            raise NoProbeError
+        if x.tobytes() in self.probes and self.probes[x.tobytes()].ndim == 1:
+            self._complete(x)
         y = self._stored(x, lambda: self._evaluate(x, self._functions) if y is None else y).copy()
         if np.isfinite(y).all():
-            rows = np.repeat([f in self._differenced for f in self._functions], self.sizes or [])
-            steps = difference_steps(self._problem, x, EPS ** (1 / (1 + self._order)), self._order)
-            y[rows, 1:] = differences(self._probe, x, y[rows, 0], steps)
+            found = []
+            for rows, differences in self._grouped():
+                found.append(differences.at(self._prober(rows), x, y[rows, 0]))
+                y[rows, 1:] = found[-1].jacobian
+            self.slopes[x.tobytes()] = found
         return y[:, 0], y[:, 1:]
 
-    def _probe(self, x: Array) -> Array:
-        return self._stored(x, lambda: self._evaluate(x, self._differenced)[:, 0])
+    def _complete(self, x: Array) -> None:
+        """Make a whole evaluation of a probe, which holds only the differenced values."""
+        values, rows = self.probes[x.tobytes()], self.differenced
+        if not np.isfinite(values).all():
+            raise EvaluationError("it has failed at this point before")
+        y = np.zeros((len(rows), len(x) + 1))
+        y[rows, 0] = values
+        if not rows.all():
+            y[~rows] = self._evaluate(x, [f for f in self._functions if f.has_gradient])
+        self._keep(x, y)
+
+    def accuracy(self, x: Array, confirm: Mask | None = None) -> Slopes:
+        """The finite differences at an evaluated point, with zeros for the outputs that have none.
+
+        More probes may be spent on the outputs in `confirm`.
+        """
+        if x.tobytes() not in self.slopes:
+            self(x)
+        found = self.slopes[x.tobytes()]
+        jacobian, error, size = np.zeros((3, len(self.differenced), len(x)))
+        spacing = np.zeros(len(error))
+        for (rows, differences), slopes in zip(self._grouped(), found, strict=True):
+            if confirm is not None and confirm[rows].any():
+                here = self.probes[x.tobytes()][rows, 0]
+                slopes = differences.confirmed(self._prober(rows), x, here, slopes, confirm[rows])
+            jacobian[rows], error[rows], size[rows] = slopes.jacobian, slopes.error, slopes.size
+            spacing[rows] = slopes.spacing
+        return replace(found[0], jacobian=jacobian, error=error, size=size, spacing=spacing)
+
+    def _grouped(self) -> list[tuple[Mask, Differences]]:
+        """The outputs that share a step, and their differences."""
+        for step in () if self._groups else dict.fromkeys(self._steps):
+            members = [f for f, s in zip(self._differenced, self._steps, strict=True) if s == step]
+            rows = np.repeat([f in members for f in self._functions], self.sizes or [])
+            usual = partial(step.lengths, self._problem, self._order)
+            self._groups.append((rows, Differences(self._problem, rows.sum(), self._order, usual)))
+        return self._groups
+
+    def _prober(self, rows: Mask) -> Values:
+        differenced = self.differenced
+
+        def probe(x: Array) -> Array:
+            values = self._stored(x, lambda: self._evaluate(x, self._differenced)[:, 0])
+            if values.ndim == 2:  # A probe may fall on a point of the run.
+                return values[rows, 0]
+            if len(values) != differenced.sum():
+                return np.full(rows.sum(), np.nan)
+            return values[rows[differenced]]
+
+        return probe
 
     def _stored(self, x: Array, evaluate: Callable[[], Array]) -> Array:
         """The result of `evaluate`, which is paid for only once."""
         if x.tobytes() not in self.probes:
+            if len(self.probes) >= self.max_probes:
+                raise NoProbeError
             try:
                 values = evaluate()
             except EvaluationError:
-                self.probes[x.tobytes()] = np.full(1, np.nan)
+                self._keep(x, np.full(1, np.nan))
                 raise
-            self.probes[x.tobytes()] = values
-            if self._journal is not None:
-                self._journal.append({"type": "probe", "x": x, "values": values})
+            self._keep(x, values)
         return self.probes[x.tobytes()]
+
+    def _keep(self, x: Array, values: Array) -> None:
+        self.probes[x.tobytes()] = values
+        if self._journal is not None:
+            self._journal.append({"type": "probe", "x": x, "values": values})
 
     def _evaluate(self, x: Array, functions: list[Function]) -> Array:
         """Values and gradients, stacked; zeros stand for the gradients that are differenced."""
@@ -191,7 +307,7 @@ class Simulation:
             answer, gradient = answer
         name = f"The value of {function.name}"
         size = 1 if position == 0 else self.sizes and self.sizes[position]
-        values = as_vector(answer, name)
+        values = as_array(answer, name).ravel() if position else as_vector(answer, name)
         if not np.isfinite(values).all():  # A failed simulation need not get its shapes right.
             values = values if size in (None, len(values)) else np.full(size or 1, np.nan)
             return np.column_stack([values, np.full((len(values), dim), np.nan)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,11 @@ from typing import Any
 import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, as_matrix, as_vector, require_finite, require_number
+from botorch_nlc.errors import EvaluationError
+from botorch_nlc.problem.differences import Differences, Values
 from botorch_nlc.problem.problem import Problem
+
+_LONGER = 30
 
 
 @dataclass(frozen=True)
@@ -38,34 +43,6 @@ class GradientCheck:
         return "\n".join(lines) or "All gradients agree with finite differences."
 
 
-def difference_steps(problem: Problem, x: Array, relative: float, order: int) -> Array:
-    """`order x d` offsets for finite differences, within the bounds; central where they fit."""
-    box = problem.polytope
-    size = relative * np.maximum(np.abs(x), problem.unit)
-    up, down = box.upper - x, x - box.lower
-    one_sided = np.where(up >= down, 1.0, -1.0) * np.minimum(size, np.maximum(up, down) / order)
-    steps = one_sided * np.arange(1, order + 1)[:, None]
-    if order == 2:
-        steps = np.where(np.minimum(up, down) >= size, [size, -size], steps)
-    return np.clip(x + steps, box.lower, box.upper) - x
-
-
-def differences(values_at: Callable[[Array], Array], x: Array, here: Array, steps: Array) -> Array:
-    """The Jacobian from `difference_steps`, with zeros for pinned variables."""
-    jacobian = np.zeros((len(here), len(x)))
-    for j in np.flatnonzero(steps.all(axis=0)):
-        slopes = []
-        for step in steps[:, j]:
-            point = x.copy()
-            point[j] += step
-            slopes.append((values_at(point) - here) / step)
-        first, last = steps[0, j], steps[-1, j]
-        jacobian[:, j] = slopes[0]
-        if first != last:  # Extrapolate the two slopes to a step of zero.
-            jacobian[:, j] += (slopes[0] - slopes[1]) * first / (last - first)
-    return jacobian
-
-
 def check_gradients(
     simulate: Callable[[Array], tuple[Any, Any]],
     x: Any,
@@ -76,29 +53,59 @@ def check_gradients(
 ) -> GradientCheck:
     """Compare a simulation's gradients with second-order finite differences, in `2 d + 1` calls.
 
+    It takes more calls, with longer steps, where rounding would hide a slope or might explain a
+    mismatch.
+
     Args:
         simulate: Returns the `m` values and their `m x d` Jacobian, or one value and its gradient.
         x: Where to check. Avoid points where gradients vanish, since zero hides a wrong sign.
         bounds: No point outside them is evaluated.
-        step: The difference step, relative to each variable's size.
+        step: The shortest difference step, relative to each variable's size.
         rtol: The relative disagreement that counts as a mismatch.
     """
     problem = Problem.parse(require_finite(as_vector(x, "x"), "x"), bounds, None, None)
     point, rtol = problem.start, require_number(rtol, "rtol")
-    steps = difference_steps(problem, point, require_number(step, "step"), 2)
+    step = require_number(step, "step")
     values, given = simulate(point.copy())
     here = as_vector(values, "values")
     jacobian = as_matrix(given, "jacobian", len(here), len(point))
-    found = differences(
-        lambda p: as_vector(simulate(p)[0], "values", len(here)), point, here, steps
-    )
-    found[:, ~problem.free] = np.nan
+
+    def values_at(p: Array) -> Array:
+        return as_vector(simulate(p)[0], "values", len(here))
+
+    found, excess = _compare(problem, values_at, here, jacobian, step, rtol)
+    # Rounding without a trace in the digits errs less on a longer step; a wrong gradient stays.
+    for longer in (_LONGER * step, _LONGER**2 * step):
+        doubtful = (excess > 1) & (np.abs(found - jacobian) < 0.5 * np.abs(found))
+        if not doubtful.any() or longer > 0.01:
+            break
+        with contextlib.suppress(EvaluationError):
+            again, left = _compare(problem, values_at, here, jacobian, longer, rtol)
+            moved = doubtful & (np.abs(again - found) > 0.1 * np.abs(found - jacobian))
+            found, excess = np.where(moved, again, found), np.where(moved, left, excess)
+            if moved.any():
+                continue
+        break
+    worst = np.argsort(-excess, axis=None)[: int((excess > 1).sum())]
+    return GradientCheck(jacobian, found, [divmod(int(i), len(point)) for i in worst])
+
+
+def _compare(
+    problem: Problem, values_at: Values, here: Array, jacobian: Array, step: float, rtol: float
+) -> tuple[Array, Array]:
+    """The differences at the start, and each entry's disagreement over what is allowed."""
+    scale = np.maximum(np.abs(problem.start), problem.unit)
+    differences = Differences(problem, len(here), 2, lambda _: step * scale, rtol / 10)
+    # A zero that the gradient claims too needs no second look, unless nothing else is seen.
+    differences.flat[:] = (jacobian == 0) & jacobian.any(axis=1, keepdims=True)
+    slopes = differences.at(values_at, problem.start, here)
+    found = np.where(problem.free, slopes.jacobian, np.nan)
 
     size = np.maximum(np.abs(found), np.abs(jacobian))
     largest = np.nan_to_num(size * problem.unit).max(axis=1, keepdims=True) / problem.unit
     with np.errstate(divide="ignore", invalid="ignore"):
-        rounding = (100 * EPS * np.abs(here)[:, None] + 1e-300) / np.abs(steps[0])
-        excess = np.abs(found - jacobian) / (rtol * (size + 1e-3 * largest) + rounding)
-    excess = np.where(problem.free, np.nan_to_num(excess, nan=np.inf), 0.0)
-    worst = np.argsort(-excess, axis=None)[: int((excess > 1).sum())]
-    return GradientCheck(jacobian, found, [divmod(int(i), len(point)) for i in worst])
+        rounding = 4 * slopes.error + (100 * EPS * np.abs(here)[:, None] + 1e-300) / slopes.lengths
+        truncation = ((slopes.lengths / scale) ** 2 - step**2) * slopes.size
+        allowed = rtol * (size + 1e-3 * largest) + rounding + np.abs(truncation)
+        excess = np.abs(found - jacobian) / allowed
+    return found, np.where(problem.free, np.nan_to_num(excess, nan=np.inf), 0.0)

@@ -179,7 +179,7 @@ def test_a_base_exception_reaches_the_caller():
         ({"x0": np.ones((2, 2))}, "x0 must be a vector"),
         ({"x0": ["a", "b"]}, "x0 must hold real numbers"),
         ({"bounds": [(1, 0), (0, 1)]}, "bounds: entry 0 has lower 1.0 and upper 0.0"),
-        ({"bounds": [(0, 1)]}, "1 pairs for 2 variables"),
+        ({"bounds": [(0, 1)] * 3}, "3 pairs for 2 variables"),
         ({"constraints": LinearConstraint([[1, 1], [1, 1]], [0, 2], [1, 3])}, "contradict"),
         ({"constraints": LinearConstraint([1, 1], 5, 6), "bounds": Bounds(0, 1)}, "contradict"),
         ({"constraints": LinearConstraint([1, 1, 1], 0, 1)}, "3 columns for 2 variables"),

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint
+
+from botorch_nlc import EvaluationError, Status, check_gradients, minimize
+from tests.helpers import Counted
+
+pytestmark = pytest.mark.filterwarnings("ignore:No gradient is given")
+
+ANSWER, START = np.array([0.7, -1.3]), [2.0, 1.0]
+ROUNDINGS = {
+    "float32": lambda f: lambda x: np.float32(f(x)),
+    "float32 throughout": lambda f: lambda x: float(np.float32(f(np.float32(x)))),
+    "float32 in other units": lambda f: lambda x: float(np.float32(f(x) * np.e)) / np.e,
+    "float32 inputs": lambda f: lambda x: f(np.float32(x).astype(float)),
+    "printed inputs": lambda f: lambda x: f(np.round(x, 4)),
+    "six digits": lambda f: lambda x: float(f"{f(x):.5e}"),
+    "four decimals": lambda f: lambda x: float(f"{f(x):.4f}"),
+    "cancelled offset": lambda f: lambda x: (1e9 + f(x)) - 1e9,
+}
+
+
+def valley(x):
+    u, v = x - ANSWER
+    return np.exp(u) - u + v**2 + 0.5 * u * v
+
+
+def valley_slope(x):
+    u, v = x - ANSWER
+    return np.array([np.exp(u) - 1 + 0.5 * v, 2 * v + 0.5 * u])
+
+
+def assert_near(result, answer):
+    assert result.status in (Status.CONVERGED, Status.NOISE), result.message
+    assert result.success or "precision of the values" in result.message
+    np.testing.assert_allclose(result.x, answer, atol=1e-4 if result.success else 2e-2)
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+def test_a_rounded_objective_gets_near_the_answer(rounding):
+    result = minimize(fun := Counted(ROUNDINGS[rounding](valley)), START)
+    assert_near(result, ANSWER)
+    assert result.nfev == len(fun.points) < 200
+
+
+@pytest.mark.parametrize("rounding", ["float32 in other units", "six digits", "cancelled offset"])
+def test_a_rounded_constraint_gets_near_the_answer(rounding):
+    disc = NonlinearConstraint(ROUNDINGS[rounding](lambda x: x @ x), -np.inf, 1)
+    slope = np.array([3.0, 4.0])
+    result = minimize(lambda x: (slope @ x, slope), START, jac=True, constraints=disc)
+    assert_near(result, [-0.6, -0.8])
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e6, 1e9, 1e12])
+def test_an_offset(offset):
+    result = minimize(lambda x: offset + valley(x), START)
+    assert_near(result, ANSWER)
+    assert result.success or offset > 1e6
+
+
+def test_values_that_never_change_prove_nothing():
+    result = minimize(lambda x: 1e20 + valley(x), START)
+    assert result.status == Status.NOISE and "precision of the values" in result.message
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "more", "least"),
+    [
+        (lambda x: 1 + x @ x, [0.0, 0.0], {}, 1),
+        (lambda x: (x[0] - 1) ** 2, [3.0, 3.0], {}, 0),
+        (lambda x: max(x[0], 0) ** 2 + (x[1] - 1) ** 2, [-0.01, 3.0], {}, 0),
+        (lambda x: x[0] - x[1], [0.0, 0.0], {"bounds": [(-1, 1)]}, -2),
+        (lambda x: 0, [3.0, 1.0], {"constraints": {"type": "eq", "fun": lambda x: x @ x - 1}}, 0),
+        (valley, START, {"tol": 1e-12}, 1),
+    ],
+)
+def test_true_zeros_and_round_numbers_still_succeed(fun, x0, more, least):
+    result = minimize(fun, x0, **more)
+    assert result.success and result.fun == pytest.approx(least, abs=1e-8)
+
+
+def test_a_long_probe_may_fail():
+    def fun(x):
+        if abs(x[1] - 3) > 0.1:
+            raise EvaluationError
+        return (x[0] - 1) ** 2
+
+    assert minimize(fun, [3.0, 3.0]).x[0] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("budget", [3, 4, 9, 20])
+def test_longer_steps_keep_to_the_budget(budget):
+    result = minimize(fun := Counted(ROUNDINGS["printed inputs"](valley)), START, max_evals=budget)
+    assert result.status == Status.BUDGET and result.nfev == len(fun.points) <= budget
+
+
+@pytest.mark.parametrize("rounding", ["float32", "printed inputs"])
+def test_resuming_repeats_no_probe(rounding, tmp_path):
+    def interrupted(x):
+        if len(fun.points) in stops:
+            stops.remove(len(fun.points))
+            raise KeyboardInterrupt
+        return fun(x)
+
+    fun, stops = Counted(ROUNDINGS[rounding](valley)), [4, 23]
+    while stops:
+        with pytest.raises(KeyboardInterrupt):
+            minimize(interrupted, START, journal=tmp_path / "run")
+    result = minimize(fun, START, journal=tmp_path / "run")
+    assert_near(result, ANSWER)
+    again = minimize(fun, START, journal=tmp_path / "run")
+    assert again.status == result.status
+    assert len(np.unique(fun.points, axis=0)) == len(fun.points) == result.nfev
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+def test_check_gradients_sees_through_rounding(rounding):
+    fun = ROUNDINGS[rounding](valley)
+    assert check_gradients(lambda x: (fun(x), valley_slope(x)), START)
+    wrong = check_gradients(lambda x: (fun(x), valley_slope(x) * [1, 1.1]), START)
+    assert wrong.mismatches == [(0, 1)]
