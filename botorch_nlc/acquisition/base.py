@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_nlc._arrays import TINY, Array, require_integer
 from botorch_nlc.constraints import OutputConstraints, OutputLimits
-from botorch_nlc.models.surrogate import Surrogate, mean_jacobian
+from botorch_nlc.models.surrogate import Surrogate, marginals, mean_jacobian
 
 
 @dataclass
@@ -64,12 +64,22 @@ class MomentAcquisition(AcquisitionFunction):
     """Minus the paper's `q`, for a `q` that depends on the marginal moments at one point."""
 
     _uses_jacobian = False
+    X_pending = None
 
     def __init__(self, model: Model, constraints: OutputLimits | None) -> None:
         super().__init__(model)
         self._constraints = OutputConstraints.parse(constraints, model.num_outputs)
         self._uncertain = np.zeros(model.num_outputs, dtype=bool)  # Whose sigma is always needed.
         self._exploration = 0.0  # The weight of `q_exp`, which needs those of violated outputs.
+
+    @property
+    def _is_formula(self) -> bool:
+        """Whether a call returns just minus `_q`: no subclass, patch or hook stands between."""
+        return (
+            getattr(self.forward, "__func__", None) is MomentAcquisition.forward
+            and type(self).__call__ is AcquisitionFunction.__call__
+            and not (self._forward_hooks or self._forward_pre_hooks)
+        )
 
     @abstractmethod
     def _q(self, at: Moments, by: Moments) -> float:
@@ -98,13 +108,10 @@ class MomentAcquisition(AcquisitionFunction):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Evaluate at `batch x 1 x d` points; larger is better."""
-        posterior: Any = self.model.posterior(X)
-        mean = posterior.mean.squeeze(-2)
+        uncertain = bool(self._uncertain.any() or self._exploration)
+        mean, variance = (part.squeeze(-2) for part in marginals(self.model, X, uncertain))
         batch, m, d = mean.shape[:-1], mean.shape[-1], X.shape[-1]
-        sigma = torch.zeros_like(mean)
-        if self._uncertain.any() or self._exploration:
-            least = torch.finfo(mean.dtype).tiny
-            sigma = posterior.variance.squeeze(-2).clamp_min(least).sqrt()
+        sigma = variance.clamp_min(torch.finfo(mean.dtype).tiny).sqrt() if uncertain else variance
         X = X.expand(*batch, 1, d)
         jacobian = mean_jacobian(self.model, X) if self._uses_jacobian else mean[..., None][..., :0]
         q = _Formula.apply(

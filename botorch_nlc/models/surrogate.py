@@ -8,10 +8,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models import ModelListGP
+from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model, ModelList
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from torch import Tensor
 
 from botorch_nlc._arrays import TINY, Array, Indices
@@ -141,15 +146,52 @@ class ClosedFormSurrogate(Surrogate):
         return self._processes[output].variance
 
 
+def input_like(model: Model | None, default: Tensor) -> Tensor:
+    """A scalar of the dtype and device of a model's inputs; in a list, of the narrowest."""
+    if isinstance(model, ModelList):
+        return min((input_like(part, default) for part in model.models), key=Tensor.element_size)
+    tensors = [default, default.double()]
+    if model is not None:
+        tensors = [*(getattr(model, "train_inputs", None) or ()), *model.buffers(), *tensors]
+    return next(t for t in tensors if t.is_floating_point()).detach().new_zeros(())
+
+
+def _is_plain_list(model: Model) -> bool:
+    return type(model).posterior in (ModelList.posterior, ModelListGP.posterior)
+
+
+def marginals(model: Model, X: Tensor, variance: bool = True) -> tuple[Tensor, Tensor]:
+    """The `b x q x m` means and variances; the latter are zero unless `variance` asks for them.
+
+    An ensemble answers as the mixture of its members. The parts of a list answer one by one, so
+    that they need not agree in kind or dtype.
+    """
+    if _is_plain_list(model):
+        parts = [marginals(part, X.to(input_like(part, X)), variance) for part in model.models]
+        batch = torch.broadcast_shapes(*(mean.shape[:-1] for mean, _ in parts))
+        means, variances = (
+            torch.cat([t.expand(*batch, -1) for t in column], -1)
+            for column in zip(*parts, strict=True)
+        )
+        return means, variances
+    posterior: Any = model.posterior(X)
+    prefix = "mixture_" if isinstance(posterior, GaussianMixturePosterior) else ""
+    mean = getattr(posterior, f"{prefix}mean")
+    if not variance or isinstance(model, DeterministicModel):
+        return mean, 0 * mean
+    return mean, getattr(posterior, f"{prefix}variance")
+
+
 def mean_jacobian(model: Model, X: Tensor) -> Tensor:
     """The `b x m x d` Jacobian of the means at `b x 1 x d` points, differentiable in `X`."""
-    if isinstance(model, ModelList):
-        return torch.cat([mean_jacobian(part, X) for part in model.models], dim=-2)
+    if _is_plain_list(model):
+        parts = [mean_jacobian(part, X.to(input_like(part, X))) for part in model.models]
+        return torch.cat(parts, dim=-2)
     if hasattr(model, "_mean_jacobian"):
         return model._mean_jacobian(X)[..., 0, :, :]
     with torch.enable_grad():
         points = X if X.requires_grad else X.detach().requires_grad_()
-        means = model.posterior(points).mean
+        means = marginals(model, points, variance=False)[0]
         rows = [
             torch.autograd.grad(mean.sum(), points, create_graph=True)[0]
             for mean in means.unbind(-1)
@@ -160,11 +202,11 @@ def mean_jacobian(model: Model, X: Tensor) -> Tensor:
 def differentiate(
     function: Callable[[Tensor], Tensor], x: Array, like: Tensor
 ) -> tuple[Array, Array]:
-    """The values and Jacobian at `x` of a function of a `1 x 1 x d` tensor."""
+    """The values and Jacobian at `x`, `d` or `q x d`, of a function of a `1 x q x d` tensor."""
     with torch.enable_grad():
-        X = like.new_tensor(x).view(1, 1, -1).requires_grad_()
+        X = like.new_tensor(x).view(1, -1, x.shape[-1]).requires_grad_()
         values = function(X).reshape(-1)
-        rows = [torch.autograd.grad(value, X, retain_graph=True)[0].view(-1) for value in values]
+        rows = [torch.autograd.grad(value, X, retain_graph=True)[0].ravel() for value in values]
     return values.detach().double().cpu().numpy(), torch.stack(rows).double().cpu().numpy()
 
 
@@ -174,11 +216,14 @@ class AutogradSurrogate(Surrogate):
     def __init__(self, model: Model, center: Array, like: Tensor) -> None:
         self._model, self._center, self._like = model, center, like
 
-    def _posterior(self, X: Tensor) -> torch.distributions.Distribution:
-        return self._model.posterior(X)
+    def _marginals(self, X: Tensor, variance: bool) -> tuple[Tensor, Tensor]:
+        moments = marginals(self._model, X, variance)
+        if moments[0].shape[:-1].numel() > 1:
+            raise UnsupportedError("A batch of models has no single mean to constrain or optimize.")
+        return moments
 
     def _means(self, x: Array) -> tuple[Array, Array]:
-        return differentiate(lambda X: self._posterior(X).mean, x, self._like)
+        return differentiate(lambda X: self._marginals(X, False)[0], x, self._like)
 
     def hessian_product(self, x: Array, vectors: Array) -> Array:
         weights = self._like.new_tensor(vectors)
@@ -188,7 +233,7 @@ class AutogradSurrogate(Surrogate):
 
     def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
         index = outputs.tolist()
-        return differentiate(lambda X: self._posterior(X).variance[..., index], x, self._like)
+        return differentiate(lambda X: self._marginals(X, True)[1][..., index], x, self._like)
 
     def prior_variance(self, output: int) -> float:
         far = self._center + 1e6 * (1 + np.abs(self._center))

@@ -3,63 +3,89 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model, ModelList
-from botorch.optim import optimize_acqf
+from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
+from botorch.exceptions import OptimizationWarning, UnsupportedError
+from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
-from botorch_nlc._arrays import EPS, Array, as_array, as_vector, require_finite, require_integer
+from botorch_nlc._arrays import as_vector, require_finite, require_integer, require_number
 from botorch_nlc.acquisition.base import MomentAcquisition
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
-from botorch_nlc.models.surrogate import differentiate, surrogate_of
+from botorch_nlc.models.surrogate import input_like
+from botorch_nlc.optim import arguments
 from botorch_nlc.optim.enforcement import Enforcement
-from botorch_nlc.optim.solve import make_reachable, rank, solve
-from botorch_nlc.optim.subproblem import Subproblem
+from botorch_nlc.optim.request import Outcome, Request, num_points
 from botorch_nlc.optim.trust_region import TrustRegion
 
 
 def optimize_acqf_strong(
-    acq_function: AcquisitionFunction,
+    acq_function: AcquisitionFunction | None,
     bounds: Tensor,
-    *,
-    x_best: Tensor,
-    constraints: OutputLimits | None = None,
-    trust_region: TrustRegion | None = None,
-    enforcement: Enforcement | None = None,
+    q: int = 1,
+    num_restarts: int = 5,
+    raw_samples: int | None = None,
+    options: Mapping[str, Any] | None = None,
     inequality_constraints: SparseRows | None = None,
     equality_constraints: SparseRows | None = None,
-    fixed_features: Mapping[int, float] | None = None,
-    num_restarts: int = 5,
+    nonlinear_inequality_constraints: arguments.NonlinearConstraints | None = None,
+    fixed_features: Mapping[int, Any] | None = None,
+    post_processing_func: Callable[[Tensor], Tensor] | None = None,
+    batch_initial_conditions: Tensor | None = None,
+    return_best_only: bool = True,
+    gen_candidates: Callable[..., Any] | None = None,
+    sequential: bool = False,
+    acq_function_sequence: Sequence[AcquisitionFunction] | None = None,
+    *,
+    constraints: OutputLimits | None = None,
+    x_best: Tensor | None = None,
+    trust_region: TrustRegion | None = None,
+    enforcement: Enforcement | None = None,
     extra_starts: Tensor | None = None,
     seed: int = 0,
-) -> tuple[Tensor, Tensor]:
+    ic_generator: Callable[..., Tensor | None] | None = None,
+    timeout_sec: float | None = None,
+    return_acq_values: bool = True,
+    return_full_tree: bool = False,
+    retry_on_optimization_warning: bool = True,
+    **ic_gen_kwargs: Any,
+) -> tuple[Tensor, Any]:
     """Maximize an acquisition function subject to constraints on its model's posterior means.
 
-    Bounds, linear constraints and the trust region always hold at the result. `constraints` are
-    imposed by degrees, as `enforcement` says. No start needs to be feasible.
+    It takes the arguments of `botorch.optim.optimize_acqf`, in their order; those that are not
+    listed below mean the same here. Bounds, constraints on the inputs and the trust region hold
+    at each of the `q` points. So do `constraints`, or an `OptimizationWarning` says why not. No
+    start needs to be feasible.
 
     Args:
-        acq_function: Any acquisition function of one point, on any model with a posterior mean.
+        acq_function: Any acquisition function, on any model with a posterior mean.
         bounds: `2 x d`. Entries may be infinite if there is a trust region.
-        x_best: The incumbent, `d` or `1 x d`: the first start, and the trust region's center.
+        num_restarts: Starts to make: `batch_initial_conditions`, `x_best`, then drawn ones.
+        raw_samples: How many points the drawn starts are chosen from. Without it they are random.
+        options: For the choice of starts. Those of SciPy's solvers, such as `maxiter`, are
+            accepted and have no effect: the solver here scales itself and runs to convergence.
+        gen_candidates: Only the default is accepted; no other would hold the constraints.
         constraints: `{output index: (lower, upper)}`. None is unbounded; equal limits are an
             equality. Leave it out for an acquisition function that handles them itself.
-        trust_region: Where the candidate may lie.
-        enforcement: The schedule; by default the paper's, `Enforcement()`.
-        inequality_constraints: Linear constraints, as `optimize_acqf` takes them.
-        equality_constraints: Likewise.
-        fixed_features: `{variable index: value}`.
-        num_restarts: Starts to make: `x_best`, then random points near it.
-        extra_starts: `k x d` more starts.
-        seed: For the random starts. The global random state is not used.
+        x_best: The incumbent, `d` or `1 x d`: a start, and the trust region's center.
+        trust_region: Where the candidates may lie.
+        enforcement: How far the violation at `x_best`, or else at the first start, must shrink.
+            By default `Enforcement.immediate()`, or with `x_best` the paper's stages 2 and 3,
+            `Enforcement(min_points=0)`.
+        extra_starts: `k x q x d` more starts.
+        seed: For the drawn starts. The global random state is not used.
+        timeout_sec: Seconds after which no further start is begun.
+        retry_on_optimization_warning: Has no effect; no start ends worse than it began.
 
     Returns:
-        The `1 x d` candidate and its acquisition value.
+        The `q x d` candidates and their acquisition value, shaped as by `optimize_acqf`.
+
+    Raises:
+        CandidateGenerationError: If the constraints on the inputs could not be met.
     """
     for name, given, kind in (
         ("trust_region", trust_region, TrustRegion),
@@ -67,158 +93,169 @@ def optimize_acqf_strong(
     ):
         if given is not None and not isinstance(given, kind):
             raise TypeError(f"{name} must be a {kind.__name__} or None, got {given!r}.")
-    polytope = Polytope.from_botorch(
-        bounds, inequality_constraints, equality_constraints, fixed_features
-    )
-    dim = len(polytope.lower)
-    best = require_finite(as_vector(x_best, "x_best", dim), "x_best")
-    rng = np.random.default_rng(require_integer(seed, "seed", 0))
+    if gen_candidates not in (None, gen_candidates_scipy):
+        raise UnsupportedError("gen_candidates cannot be replaced: it holds the constraints.")
+    unknown = sorted(set(ic_gen_kwargs) - {"generator", "fixed_X_fantasies"})
+    if unknown and ic_generator is None:
+        raise TypeError(f"optimize_acqf_strong got unexpected arguments {unknown}.")
+    q, seed = require_integer(q, "q", 1), require_integer(seed, "seed", 0)
     restarts = require_integer(num_restarts, "num_restarts", 1)
-    limits = OutputConstraints.parse(constraints, acq_function.model.num_outputs)
-    extra = np.zeros((0, dim)) if extra_starts is None else as_array(extra_starts, "extra_starts")
-    if extra.shape[-1:] != (dim,):
-        raise ValueError(f"extra_starts must have shape k x {dim}, got {extra.shape}.")
+    if raw_samples is not None:
+        raw_samples = require_integer(raw_samples, "raw_samples", 1)
+    options = arguments.check_options(options)
+    turns = _turns(acq_function, acq_function_sequence, q, sequential)
+    first, each = turns[0], q // len(turns)
+    size = num_points(first, each)
 
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        # A stock model warns at each of the many evaluations that fall close to its data.
-        warnings.filterwarnings("ignore", "Negative variance values detected")
-        inner = _Inner(acq_function, polytope, best, trust_region, torch.as_tensor(bounds))
-        starts = inner.starts(restarts, rng)
-        problem, first = inner.subproblem(limits, enforcement or Enforcement(), starts)
-        starts = [first, *starts[1:restarts], *map(inner.to_y, extra.reshape(-1, dim))]
-        found: list[Array] = []
-
-        def gen_candidates(initial: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-            # `starts` are these same points in the scaled coordinates, where no digit is lost.
-            found.extend(solve(problem, problem.restore(problem.clip(y))) for y in starts)
-            values = [-problem.objective(y)[0] for y in found]
-            return initial.new_tensor(inner.candidates(found)), initial.new_tensor(values)
-
-        if not len(first):  # Every variable is fixed.
-            candidate = inner.like.new_tensor(inner.center[None])
-            return candidate, acq_function(candidate[None]).detach().squeeze()
-        # The hook holds all constraints itself, so the choice among restarts is made here.
-        candidates, values = optimize_acqf(
-            acq_function,
-            inner.like.new_tensor(np.stack([polytope.lower, polytope.upper])),
-            q=1,
-            num_restarts=len(starts),
-            batch_initial_conditions=inner.like.new_tensor(
-                [[inner.to_x(y).tolist()] for y in starts]
-            ),
-            gen_candidates=gen_candidates,
-            return_best_only=False,
+    rows = inequality_constraints, equality_constraints
+    inequalities, equalities = map(arguments.within_points, rows)
+    polytope = Polytope.from_botorch(bounds, inequalities, equalities, fixed_features)
+    dim = len(polytope.lower)
+    if trust_region is None and not np.isfinite([polytope.lower, polytope.upper]).all():
+        raise ValueError("bounds must be finite unless there is a trust_region.")
+    if trust_region is not None and x_best is None:
+        raise ValueError("A trust_region needs x_best, its center.")
+    if len(turns) > 1:
+        between = any(np.ndim(row[0]) == 2 for given in rows for row in given or ())
+        between |= any(not pair[1] for pair in nonlinear_inequality_constraints or ())
+        if between or size > 1 or batch_initial_conditions is not None or not return_best_only:
+            raise UnsupportedError(
+                "sequential=True takes no constraints between points, one-shot acquisition "
+                "function, batch_initial_conditions or return_best_only=False."
+            )
+    given_starts, extra = (
+        np.zeros((0, size, dim)) if value is None else arguments.as_points(value, name, size, dim)
+        for name, value in (
+            ("batch_initial_conditions", batch_initial_conditions),
+            ("extra_starts", extra_starts),
         )
-        assert values is not None
-        chosen = min(range(len(found)), key=lambda i: rank(problem, found[i]))
-    return candidates[chosen], values[chosen]
+    )
+    draws = raw_samples is not None or ic_generator is not None
+    if len(given_starts) and not draws:
+        restarts = len(given_starts)
 
-
-def _num_points(model: Model) -> float:
-    if isinstance(model, ModelList):
-        return min(_num_points(part) for part in model.models)
-    inputs = getattr(model, "train_inputs", None)
-    return np.inf if inputs is None else inputs[0].shape[-2]
-
-
-class _Inner:
-    """Translates between `x` and the subproblem's `y = (x - center) / unit`."""
-
-    def __init__(
-        self,
-        acquisition: AcquisitionFunction,
-        polytope: Polytope,
-        best: Array,
-        region: TrustRegion | None,
-        bounds: Tensor,
-    ) -> None:
-        self.acquisition, self.polytope, self.region = acquisition, polytope, region
-        data = next((t for t in acquisition.model.buffers() if t.is_floating_point()), bounds)
-        self.like = data.new_zeros(()) if data.is_floating_point() else data.new_zeros(()).double()
-        self.free = polytope.lower < polytope.upper
-        if region is not None:
-            self.unit = np.full(len(best), region.radius)
-        else:  # A ball that holds the whole box.
-            self.unit = np.where(self.free, polytope.upper - polytope.lower, 1.0)
-            self.unit *= 1.01 * np.sqrt(len(best))
-            if not np.isfinite(self.unit).all():
-                raise ValueError("bounds must be finite unless there is a trust_region.")
-        self.center = polytope.project(best, self.unit)
-        self.surrogate = surrogate_of(acquisition.model, self.center, self.like)
-        # The ball is centered on the projection of x_best. Where x_best lies outside the
-        # polytope, shrinking it keeps it inside the trust region, if the two meet at all.
-        moved = float(np.linalg.norm((self.center - best) / self.unit))
-        self.radius = 1 - moved if region is not None and moved < 1 else 1.0
-
-    def to_x(self, y: Array) -> Array:
-        x = self.center.copy()
-        x[self.free] += self.unit[self.free] * y
-        return x
-
-    def to_y(self, x: Array) -> Array:
-        return ((x - self.center) / self.unit)[self.free]
-
-    def candidates(self, found: list[Array]) -> Array:
-        return np.array([[self.polytope.project(self.to_x(y), self.unit)] for y in found])
-
-    def starts(self, count: int, rng: np.random.Generator) -> list[Array]:
-        """The center, then points spread over the trust region or the box."""
-        dim = int(self.free.sum())
-        if self.region is None:
-            ends = self.to_y(self.polytope.lower), self.to_y(self.polytope.upper)
-            points = rng.uniform(*ends, size=(count - 1, dim))
-        else:
-            points = rng.normal(size=(count - 1, dim))
-            lengths = self.radius * rng.uniform(size=(count - 1, 1))
-            points *= lengths / np.linalg.norm(points, axis=1, keepdims=True)
-        return [np.zeros(dim), *points]
-
-    def objective(self, y: Array) -> tuple[float, Array]:
-        x = self.to_x(y)
-        if isinstance(self.acquisition, MomentAcquisition):
-            value, gradient = self.acquisition._q_with_gradient(self.surrogate, x)
-        else:
-            values, gradients = differentiate(self.acquisition, x, self.like)
-            value, gradient = -values[0], -gradients[0]
-        return value, (gradient * self.unit)[self.free]
-
-    def relative_variance(self, x: Array, prior: float) -> tuple[Array, Array]:
-        output = np.array([getattr(self.acquisition, "objective_index", 0)])
-        variance, jacobian = self.surrogate.variances(x, output)
-        return variance / prior, jacobian / prior
-
-    def subproblem(
-        self, limits: OutputConstraints, enforcement: Enforcement, starts: list[Array]
-    ) -> tuple[Subproblem, Array]:
-        """The problem of the stage in force, and a feasible point of it."""
-        model, surrogate = self.acquisition.model, self.surrogate
-        mean = surrogate.means(self.center)[0] if len(limits.index) else np.zeros(0)
-        stage = enforcement._stage(limits, mean, _num_points(model))
-        lower, upper = stage.lower, stage.upper
-        most = None if self.region is None else self.region.max_relative_variance
-        if most is not None:
-            prior = surrogate.prior_variance(getattr(self.acquisition, "objective_index", 0))
-            least = 1.1 * self.relative_variance(self.center, prior)[0]  # Always admit the center.
-            lower, upper = np.append(lower, -np.inf), np.append(upper, np.maximum(most, least))
-
-        def constraints(y: Array) -> tuple[Array, Array]:
-            x = self.to_x(y)
-            c, jacobian = np.zeros(0), np.zeros((0, len(x)))
-            if stage.number > 1:
-                c, jacobian = stage.measure(*surrogate.means(x))
-            if most is not None:
-                variance, row = self.relative_variance(x, prior)
-                c, jacobian = np.append(c, variance), np.concatenate([jacobian, row])
-            return c, (jacobian * self.unit)[:, self.free]
-
-        c, jacobian = constraints(starts[0])
-        size = np.abs(c) + np.abs(jacobian) @ np.abs(self.center / self.unit)[self.free]
-        rounding = 16 * max(EPS, torch.finfo(self.like.dtype).eps) * size
-        polytope = self.polytope.around(self.center, self.unit)
-        problem = Subproblem(
-            self.objective, constraints, lower, upper, rounding, polytope, self.radius
+    def generate(acquisition: AcquisitionFunction, box: Tensor, count: int) -> Tensor | None:
+        return (ic_generator or arguments.stock_generator(acquisition))(
+            acq_function=acquisition,
+            bounds=box,
+            q=each,
+            num_restarts=count,
+            raw_samples=raw_samples,
+            fixed_features={j % dim: v for j, v in (fixed_features or {}).items()} or None,
+            options=options,
+            inequality_constraints=arguments.cast(inequality_constraints, box),
+            equality_constraints=arguments.cast(equality_constraints, box),
+            **ic_gen_kwargs,
         )
-        if not self.free.any():
-            return problem, starts[0]
-        reach = 1.0 if self.region is None else enforcement.reach
-        return make_reachable(problem, len(stage.lower), reach, starts)
+
+    default = Enforcement.immediate() if x_best is None else Enforcement(min_points=0)
+    seconds = np.inf if timeout_sec is None else timeout_sec
+    if timeout_sec is not None:
+        require_number(timeout_sec, "timeout_sec", or_equal=True)
+    request = Request(
+        q=each,
+        like=input_like(getattr(first, "model", None), torch.as_tensor(bounds)),
+        polytope=polytope,
+        known=arguments.known_constraints(*rows, nonlinear_inequality_constraints, (each, dim)),
+        limits=_limits(first, constraints),
+        enforcement=enforcement or default,
+        best=None if x_best is None else require_finite(as_vector(x_best, "x_best", dim), "x_best"),
+        region=trust_region,
+        restarts=restarts,
+        given=given_starts,
+        extra=extra,
+        generate=generate if draws else None,
+        post_process=post_processing_func,
+        seconds=seconds / len(turns),
+    )
+    if len(turns) > 1:
+        outcomes = _in_turn(request, turns, seed)
+        X = torch.cat([outcome.X for outcome in outcomes])
+    else:
+        outcomes, best = request.run(first, seed)
+        outcomes = [best] if return_best_only else outcomes
+        X = best.X if return_best_only else torch.stack([outcome.X for outcome in outcomes])
+    _warn(outcomes, post_processing_func is not None)
+    if size > each and not return_full_tree:
+        X = first.extract_candidates(X)
+    values = torch.stack([outcome.value for outcome in outcomes])
+    if return_best_only and len(turns) == 1:
+        values = values[0]
+    return X, values if return_acq_values else None
+
+
+def _turns(
+    single: AcquisitionFunction | None,
+    sequence: Sequence[AcquisitionFunction] | None,
+    q: int,
+    sequential: bool,
+) -> list[AcquisitionFunction]:
+    """The acquisition function of each optimization that is to be made."""
+    if sequence is not None:
+        if not sequential or len(sequence) != q:
+            raise ValueError("acq_function_sequence needs sequential=True, and a length of q.")
+        return list(sequence)
+    if single is None:
+        raise ValueError("Give acq_function or acq_function_sequence.")
+    if q > 1 and isinstance(single, MomentAcquisition) and single._is_formula:
+        raise UnsupportedError(
+            f"{type(single).__name__} values one point at a time, so q must be 1. For a batch, "
+            "use a Monte Carlo acquisition function such as qLogExpectedImprovement."
+        )
+    return [single] * (q if sequential else 1)
+
+
+def _limits(
+    acquisition: AcquisitionFunction, constraints: OutputLimits | None
+) -> OutputConstraints:
+    limits = OutputConstraints.parse(constraints)
+    if not len(limits.index):
+        return limits
+    if isinstance(acquisition, FixedFeatureAcquisitionFunction) or not hasattr(
+        acquisition, "model"
+    ):
+        raise UnsupportedError(
+            f"constraints are on the means of acq_function.model, and {type(acquisition).__name__} "
+            "has no model of the same variables. To fix some, use fixed_features."
+        )
+    return OutputConstraints.parse(constraints, acquisition.model.num_outputs)
+
+
+def _in_turn(request: Request, turns: list[AcquisitionFunction], seed: int) -> list[Outcome]:
+    """Choose one point at a time, with the earlier ones pending."""
+    outcomes = [request.run(turns[0], seed)[1]]
+    for i, acquisition in enumerate(turns[1:], 1):
+        pending = getattr(acquisition, "X_pending", None)
+        earlier = [outcome.X for outcome in outcomes]
+        acquisition.set_X_pending(torch.cat(earlier if pending is None else [pending, *earlier]))
+        try:
+            outcomes.append(request.run(acquisition, seed + i)[1])
+        finally:
+            acquisition.set_X_pending(pending)
+    return outcomes
+
+
+def _warn(outcomes: list[Outcome], processed: bool) -> None:
+    """Report the first of the results that misses a constraint."""
+    for outcome in outcomes:
+        if outcome.broken:
+            text = f"A candidate does not meet {outcome.broken}."
+        elif outcome.miss is None:
+            continue
+        elif outcome.shortfall and processed:
+            text = (
+                f"A candidate does not meet the constraints: {outcome.miss}. They are out of "
+                "reach, or post_processing_func moved it off them."
+            )
+        elif outcome.shortfall:
+            text = (
+                f"A candidate does not meet the constraints: {outcome.miss}. No point that meets "
+                "them was found within reach, so it is the one of least violation."
+            )
+        else:
+            text = (
+                f"A candidate does not meet the constraints: {outcome.miss}. The enforcement "
+                "imposes them by degrees; Enforcement.immediate() imposes them at once."
+            )
+        warnings.warn(text, OptimizationWarning, stacklevel=3)
+        return

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_nlc._arrays import Array
@@ -18,7 +17,8 @@ from botorch_nlc.acquisition import (
     PenalizedConfidenceBound,
 )
 from botorch_nlc.constraints import OutputConstraints
-from botorch_nlc.optim import TrustRegion, optimize_acqf_strong
+from botorch_nlc.optim import TrustRegion
+from botorch_nlc.optim.inner import best_point
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
 from botorch_nlc.search.local_model import LocalModel
@@ -53,16 +53,8 @@ class Task:
             )
             if self.local.relative_variance(s) <= limit:
                 return s
-        candidate, _ = optimize_acqf_strong(
-            acquisition,
-            x_best=torch.tensor(self.center),
-            trust_region=self.region,
-            num_restarts=self.restarts,
-            seed=self.seed,
-            **self.local.polytope.to_botorch(),
-            **options,
-        )
-        return candidate[0].numpy()
+        options |= {"restarts": self.restarts, "seed": self.seed}
+        return best_point(acquisition, self.local.polytope, self.center, self.region, **options)
 
 
 def _strong(task: Task) -> Array:

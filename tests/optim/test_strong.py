@@ -13,6 +13,8 @@ from botorch_nlc.models import GradientGP
 from botorch_nlc.optim import Enforcement, TrustRegion, optimize_acqf_strong
 from tests.helpers import fitted, rand, tensor, wavy_model, with_gradients
 
+# A schedule leaves some violation by design. test_drop_in.py checks that it is reported.
+pytestmark = pytest.mark.filterwarnings("ignore:A candidate does not meet the constraints")
 BOUNDS = tensor([[-2.0, -2.0], [2.0, 2.0]])
 CIRCLE = {1: (1.0, 1.0)}
 NOW = Enforcement.immediate()
