@@ -14,7 +14,7 @@ from botorch.optim import initializers
 from botorch.optim.optimize import INIT_OPTION_KEYS
 from torch import Tensor
 
-from botorch_nlc._arrays import Array, as_array, as_vector, require_finite
+from botorch_nlc._arrays import Array, Indices, as_array, as_vector, require_finite
 from botorch_nlc.constraints import SparseRows
 from botorch_nlc.optim.joint import KnownConstraint
 
@@ -56,7 +56,7 @@ def within_points(rows: SparseRows | None) -> SparseRows:
     return [row for row in rows or () if np.ndim(row[0]) != 2]
 
 
-def _linear(indices: Array, weights: Array, X: Tensor) -> Tensor:
+def _linear(indices: Indices, weights: Array, X: Tensor) -> Tensor:
     return X[indices[:, 0].tolist(), indices[:, 1].tolist()] @ X.new_tensor(weights)
 
 

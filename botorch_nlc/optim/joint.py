@@ -17,6 +17,8 @@ from botorch_nlc.optim.inner import Inner
 from botorch_nlc.optim.subproblem import Subproblem
 
 _RETREATS = 6  # Halvings of the way to a feasible point, for a start that cannot be restored.
+_APART = 1e-3  # Candidates closer than this share of the region searched count as the same.
+_DIRECTIONS = 8  # Tried for each candidate that repeats another.
 
 
 class KnownConstraint(NamedTuple):
@@ -70,6 +72,30 @@ class Joint:
                 break
         return point
 
+    def spread(self, problem: Subproblem, y: Array, taken: Array) -> Array:
+        """Move each candidate that repeats an earlier one, or one of `taken`, just off it.
+
+        Where the posterior is tight, the smoothed maximum of a Monte Carlo acquisition function
+        is highest if all points coincide, and evaluating one again would teach nothing. A
+        candidate stays if the constraints leave it no other place.
+        """
+        rng, dim = np.random.default_rng(0), len(y) // self.size
+        others = [self.inner.to_y(x) for x in taken]
+
+        def is_new(y: Array, i: int) -> bool:
+            *earlier, own = others + np.split(y, self.size)[: i + 1]
+            return all(np.linalg.norm(own - point) >= _APART for point in earlier)
+
+        for i in range(self.q):
+            for attempt in range(0 if is_new(y, i) else _DIRECTIONS):
+                step, direction = np.zeros((self.size, dim)), rng.normal(size=dim)
+                step[i] = (2 + attempt) * _APART * direction / np.linalg.norm(direction)
+                moved = problem.restore(problem.clip(y + step.ravel()))
+                if is_new(moved, i) and problem.is_feasible(moved):
+                    y = moved
+                    break
+        return y
+
     def _differentiate(self, function: Callable[[Tensor], Tensor], y: Array) -> tuple[Array, Array]:
         values, jacobian = differentiate(function, self.to_x(y), self.inner.like)
         jacobian = jacobian.reshape(len(values), self.size, -1) * self.inner.unit
@@ -121,7 +147,7 @@ class Joint:
         polytope = Polytope(
             np.tile(box.lower, size),
             np.tile(box.upper, size),
-            np.kron(np.eye(size), box.rows),
+            np.kron(np.eye(size), box.rows).astype(float),
             np.tile(box.row_lower, size),
             np.tile(box.row_upper, size),
         )

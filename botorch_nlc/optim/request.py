@@ -59,6 +59,7 @@ class Request:
         like: Has the dtype and device that the model expects.
         given: The starts that count toward `restarts`, `k x size x d`.
         extra: Those that do not.
+        taken: The `k x d` candidates of a batch that were chosen before.
         generate: Returns a number of starts for an acquisition function within some bounds.
             Without it they are random.
     """
@@ -74,6 +75,7 @@ class Request:
     restarts: int
     given: Array
     extra: Array
+    taken: Array
     generate: Callable[..., Tensor | None] | None
     post_process: Callable[[Tensor], Tensor] | None
     seconds: float
@@ -115,8 +117,8 @@ class Request:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(seed)
                 chosen = self.generate(acquisition, self.like.new_tensor(ends), count - kept)
-            chosen = as_points(chosen, "The result of ic_generator", size, len(center))
-            drawn = np.concatenate([drawn[:kept], chosen])
+            checked = as_points(chosen, "The result of ic_generator", size, len(center))
+            drawn = np.concatenate([drawn[:kept], checked])
         starts = np.concatenate([self.given, drawn, self.extra])
         if self.best is None:
             inner = Inner(acquisition, box, starts[0, 0], None, self.like)
@@ -137,7 +139,8 @@ class Request:
             problem, points[0] = make_reachable(problem, count, 1.0, points)
         found = []
         for y in points:
-            found.append(joint.candidates(solve(problem, problem.restore(y))))
+            y = joint.spread(problem, solve(problem, problem.restore(y)), self.taken)
+            found.append(joint.candidates(y))
             if time.monotonic() > deadline:
                 break
         return found
@@ -159,10 +162,10 @@ class Request:
             return np.where(held, 0.0, np.nan_to_num(gap / slope, nan=np.inf, posinf=np.inf))
 
         broken = []
-        for c in self.known:
-            at = differentiate(lambda X, f=c.function: f(X[0]), candidates, self.like)  # type: ignore[misc]
-            if distances(candidates, *at, c.lower, c.upper).any():
-                broken.append(c.name)
+        for name, function, *ends in self.known:
+            at = differentiate(lambda X, f=function: f(X[0]), candidates, self.like)  # type: ignore[misc]
+            if distances(candidates, *at, *ends).any():
+                broken.append(name)
         shortfall, worst, miss, limits = 0.0, 0.0, None, self.limits
         for x in candidates if len(limits.index) else ():
             mean, jacobian = inner.surrogate.means(x)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ def optimize_acqf_strong(
     It takes the arguments of `botorch.optim.optimize_acqf`, in their order; those that are not
     listed below mean the same here. Bounds, constraints on the inputs and the trust region hold
     at each of the `q` points. So do `constraints`, or an `OptimizationWarning` says why not. No
-    start needs to be feasible.
+    start needs to be feasible. Candidates that would coincide are set a little apart.
 
     Args:
         acq_function: Any acquisition function, on any model with a posterior mean.
@@ -164,6 +165,7 @@ def optimize_acqf_strong(
         restarts=restarts,
         given=given_starts,
         extra=extra,
+        taken=np.zeros((0, dim)),
         generate=generate if draws else None,
         post_process=post_processing_func,
         seconds=seconds / len(turns),
@@ -228,6 +230,7 @@ def _in_turn(request: Request, turns: list[AcquisitionFunction], seed: int) -> l
         pending = getattr(acquisition, "X_pending", None)
         earlier = [outcome.X for outcome in outcomes]
         acquisition.set_X_pending(torch.cat(earlier if pending is None else [pending, *earlier]))
+        request = replace(request, taken=torch.cat(earlier).detach().double().cpu().numpy())
         try:
             outcomes.append(request.run(acquisition, seed + i)[1])
         finally:

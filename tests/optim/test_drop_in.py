@@ -5,7 +5,12 @@ import warnings
 
 import pytest
 import torch
-from botorch.acquisition import PosteriorMean, qKnowledgeGradient, qUpperConfidenceBound
+from botorch.acquisition import (
+    AcquisitionFunction,
+    PosteriorMean,
+    qKnowledgeGradient,
+    qUpperConfidenceBound,
+)
 from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosteriorTransform
 from botorch.exceptions import CandidateGenerationError, OptimizationWarning, UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
@@ -70,6 +75,17 @@ def test_each_point_of_a_batch_is_held(model, sequential):
     assert value.shape == ((2,) if sequential else ())
     assert_close(value.flatten()[-1], acquisition(X)[0], atol=0.02, rtol=0)
     assert acquisition.X_pending is None and torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("sequential", [False, True])
+def test_no_candidate_repeats_another(model, sequential):
+    class Sum(AcquisitionFunction):
+        def forward(self, X):
+            return X.sum((-1, -2))
+
+    X, _ = optimize_acqf_strong(Sum(model), BOX, 3, 1, constraints=ARC, sequential=sequential)
+    assert_on_arc(model, X)
+    assert torch.pdist(X).min() > 1e-3 and (X - 0.5).abs().max() < 0.02
 
 
 def test_each_point_keeps_to_the_trust_region_and_the_fixed_features(model):
