@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, ModelFittingError, UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
@@ -22,6 +20,7 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from botorch_nlc._arrays import Array, require_integer, require_number
+from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.models.data import Hyperparameters, Prior
 from botorch_nlc.models.fit import Search, fit
 from botorch_nlc.models.kernels import kernel_named
@@ -31,15 +30,15 @@ from botorch_nlc.models.posterior import (
     ProcessBelief,
     Query,
     independent_posterior,
-    joint_posterior,
 )
 from botorch_nlc.models.process import Process
+from botorch_nlc.models.surrogate import ClosedFormSurrogate
 from botorch_nlc.models.training_data import TrainingData, length_units
 
 _HYPERPARAMETERS = ("lengthscale", "outputscale", "mean_constant", "inferred_noise")
 
 
-class GradientGP(GP, GPyTorchModel, FantasizeMixin):
+class GradientGP(BeliefModel, GP, GPyTorchModel, FantasizeMixin):
     """Independent GPs, one for each output, conditioned on values and gradients.
 
     The covariance is preconditioned and given the nugget of Marchildon and Zingg, so its
@@ -65,7 +64,6 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
         outcome_transform: A `Standardize`, under which the posterior is invariant.
     """
 
-    _supports_cache_root = False
     lengthscale: Tensor
     outputscale: Tensor
     mean_constant: Tensor
@@ -106,18 +104,9 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
         self._data, self._prior, self._unit, self._inferred = data, prior, unit, inferred
         self._fantasies: tuple[TrainingData, ...] = ()
         self._cache: tuple[bytes, list[Process]] = (b"", [])
-        self._num_outputs = data.Y.shape[-2]
+        self._num_outputs, self._dim = data.Y.shape[-2], len(unit)
         # GPyTorch's marginal likelihood classes insist on this. The noise is kept elsewhere.
         self.likelihood = GaussianLikelihood().to(data.X).requires_grad_(False)
-
-    @classmethod
-    def _from_processes(cls, processes: Sequence[Process], x: Array, y: Array) -> GradientGP:
-        """Wrap GPs that are fitted already, each to some of the `n x m x (d + 1)` data `y`."""
-        model = cls.__new__(cls)
-        data = TrainingData(torch.tensor(x), torch.tensor(y), torch.tensor(np.zeros_like(y)))
-        model._assemble(data, processes[0].prior, np.ones(x.shape[1]), (False, False))
-        model._adopt(list(processes))
-        return model
 
     def _derive(self, data: TrainingData, outputs: list[int]) -> GradientGP:
         """A model of other data with the hyperparameters of `outputs`."""
@@ -160,10 +149,9 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
             self._cache = (key, processes)
         return self._cache[1]
 
-    @property
-    def _plain_processes(self) -> list[Process] | None:
-        """The GPs behind the posterior, unless fantasies come on top of them."""
-        return None if self._fantasies else self._processes
+    def surrogate(self, center: Array) -> ClosedFormSurrogate | None:
+        """The closed forms for the inner optimizer, unless fantasies come on top of the data."""
+        return None if self._fantasies else ClosedFormSurrogate(self._processes, center)
 
     @property
     def _all_data(self) -> TrainingData:
@@ -171,6 +159,11 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
         for fantasy in self._fantasies:
             data = data.followed_by(fantasy)
         return data
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs."""
+        return self._num_outputs
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -236,20 +229,7 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
         """Load hyperparameters, from a model of the same or of other data."""
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
 
-    def _query(self, X: Tensor, gradients: bool) -> Query:
-        if X.dim() < 2 or X.shape[-1] != len(self._unit):
-            raise BotorchTensorDimensionError(
-                f"X must have shape batch x q x {len(self._unit)}, got {tuple(X.shape)}."
-            )
-        return Query(X.double(), gradients)
-
-    def _outputs(self, indices: Sequence[int] | None, name: str) -> list[int]:
-        m = self.num_outputs
-        if indices is not None and not all(-m <= i < m for i in indices):
-            raise IndexError(f"{name} is {indices}, but the model has {m} outputs.")
-        return list(range(m)) if indices is None else [int(i) % m for i in indices]
-
-    def _belief(self, output: int, like: Tensor) -> Belief:
+    def belief(self, output: int, like: Tensor) -> Belief:
         process = self._processes[output]
         belief: Belief = ProcessBelief(process, like)
         prior = like.new_tensor([1.0, *process.hyper.gamma]) ** 2 * process.variance
@@ -265,58 +245,12 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
     def _inferred_noise(self) -> Tensor:
         return self.inferred_noise[:, [0] + [1] * len(self._unit)].double()
 
-    def _moments(self, query: Query, outputs: list[int]) -> tuple[Tensor, Tensor]:
-        beliefs = [self._belief(i, query.X) for i in outputs]
-        means = torch.broadcast_tensors(*(b.mean(query) for b in beliefs))
-        covariances = torch.broadcast_tensors(*(b.covariance(query, query) for b in beliefs))
-        return torch.stack(means, -2), torch.stack(covariances, -3)
-
-    def _mean_jacobian(self, X: Tensor) -> Tensor:
-        query = self._query(X, gradients=True)
-        means = [self._belief(i, query.X).mean(query) for i in range(self.num_outputs)]
-        return torch.stack([m.unflatten(-1, (X.shape[-2], -1))[..., 1:] for m in means], -2)
+    def usual_noise(self) -> Tensor:
+        return (self._data.mean_noise() + self._inferred_noise())[:, 0]
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """The posterior distribution of the values at `X`."""
         return self.posterior(X).distribution
-
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Any:
-        """The posterior of the values at `batch x q x d` points, in float64.
-
-        Args:
-            X: The points.
-            output_indices: The outputs wanted; all by default.
-            observation_noise: True adds the average noise of the training values. A tensor,
-                `batch x q x m`, adds those variances.
-            posterior_transform: Applied to the result.
-        """
-        outputs = self._outputs(output_indices, "output_indices")
-        means, covariances = self._moments(self._query(X, gradients=False), outputs)
-        if observation_noise is True:
-            observation_noise = (self._data.mean_noise() + self._inferred_noise())[None, outputs, 0]
-        if isinstance(observation_noise, Tensor):
-            if observation_noise.shape[-1] not in (1, len(outputs)):
-                observation_noise = observation_noise[..., outputs]
-            noise = observation_noise + means.new_zeros(X.shape[-2], len(outputs))
-            covariances = covariances + torch.diag_embed(noise.mT)
-        posterior = independent_posterior(means, covariances)
-        if posterior_transform is None:
-            return posterior
-        return posterior_transform(posterior=posterior, X=X)
-
-    def gradient_posterior(self, X: Tensor, *, output_index: int = 0) -> GPyTorchPosterior:
-        """The joint posterior of one output's gradients, `batch x q x d`, in the data's units."""
-        outputs = self._outputs([output_index], "output_index")
-        means, covariances = self._moments(self._query(X, gradients=True), outputs)
-        kept = torch.arange(means.shape[-1], device=X.device) % (X.shape[-1] + 1) > 0
-        covariance = covariances[..., 0, kept, :][..., kept]
-        return joint_posterior(means[..., 0, kept], covariance, X.shape[-1])
 
     def subset_output(self, idcs: list[int]) -> GradientGP:
         """The model of some outputs."""
@@ -390,7 +324,7 @@ class GradientGP(GP, GPyTorchModel, FantasizeMixin):
             shape = torch.broadcast_shapes(observation_noise.shape, (q, m))
             noise = noise.expand(*shape, -1).clone()
             noise[..., 0] = observation_noise
-        means, covariances = self._moments(self._query(X, gradients=True), list(range(m)))
+        means, covariances = self.moments(self._query(X, gradients=True), list(range(m)))
         total = (noise + self._inferred_noise()).transpose(-2, -3).flatten(-2)
         samples = sampler(independent_posterior(means, covariances + torch.diag_embed(total)))
         Y = samples.unflatten(-2, (q, -1)).mT

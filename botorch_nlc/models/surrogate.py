@@ -1,7 +1,10 @@
 """A model's means and variances at single points, with derivatives, as NumPy arrays.
 
-This is what the inner optimizer evaluates. A `GradientGP` answers in closed form; any other
-BoTorch model answers through autograd.
+This is what the inner optimizer evaluates. Any BoTorch model answers through autograd. A model
+answers faster by having either of these methods:
+
+- `surrogate(center)`, which returns a `Surrogate`, or None where it has no closed forms;
+- `mean_jacobian(X)`, which maps `b x q x d` points to `b x q x m x d`, differentiably.
 """
 
 from __future__ import annotations
@@ -52,7 +55,7 @@ class Surrogate(ABC):
 
 
 class ClosedFormSurrogate(Surrogate):
-    """All outputs of a `GradientGP` at once.
+    """Several processes at once.
 
     Each mean is its tangent plane at the center plus a remainder that is formed without
     cancellation, so differences keep their relative accuracy however short the step.
@@ -160,6 +163,14 @@ def _is_plain_list(model: Model) -> bool:
     return type(model).posterior in (ModelList.posterior, ModelListGP.posterior)
 
 
+def _offers(model: Model, shortcut: str) -> bool:
+    """Whether the model has this method, and no override of `posterior` has outdated it."""
+    for members in map(vars, (model, *type(model).__mro__)):
+        if shortcut in members or "posterior" in members:
+            return callable(members.get(shortcut))
+    return False
+
+
 def marginals(model: Model, X: Tensor, variance: bool = True) -> tuple[Tensor, Tensor]:
     """The `b x q x m` means and variances; the latter are zero unless `variance` asks for them.
 
@@ -187,8 +198,8 @@ def mean_jacobian(model: Model, X: Tensor) -> Tensor:
     if _is_plain_list(model):
         parts = [mean_jacobian(part, X.to(input_like(part, X))) for part in model.models]
         return torch.cat(parts, dim=-2)
-    if hasattr(model, "_mean_jacobian"):
-        return model._mean_jacobian(X)[..., 0, :, :]
+    if _offers(model, "mean_jacobian"):
+        return model.mean_jacobian(X)[..., 0, :, :]
     with torch.enable_grad():
         points = X if X.requires_grad else X.detach().requires_grad_()
         means = marginals(model, points, variance=False)[0]
@@ -242,7 +253,5 @@ class AutogradSurrogate(Surrogate):
 
 def surrogate_of(model: Model, center: Array, like: Tensor) -> Surrogate:
     """The fastest surrogate for `model`; `like` has the dtype and device that it expects."""
-    processes = getattr(model, "_plain_processes", None)
-    if processes is None:
-        return AutogradSurrogate(model, center, like)
-    return ClosedFormSurrogate(processes, center)
+    own = model.surrogate(center) if _offers(model, "surrogate") else None
+    return own or AutogradSurrogate(model, center, like)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.optim.subproblem import violation_scales
@@ -125,8 +124,7 @@ def _estimate(log: Log, local: LocalModel, index: int) -> tuple[Array, Array]:
     """The posterior means and standard deviations of an evaluation's values and gradients."""
     frame, s = local.frame, local.frame.to_s(log.x(index))
     model, noisy = local.model, np.flatnonzero(log.problem.noise.outputs)
-    query = model._query(torch.tensor(s[None]), gradients=True)
     variances = np.zeros((model.num_outputs, len(s) + 1))
-    variances[noisy] = model._moments(query, noisy.tolist())[1].diagonal(dim1=-1, dim2=-2).numpy()
+    variances[noisy] = model.variances(s, noisy.tolist())
     spread = frame.to_user(np.sqrt(np.maximum(variances, 0.0)), offset=False)
     return frame.to_user(local.predict(s)), spread

@@ -8,7 +8,7 @@ import numpy as np
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.constraints import OutputConstraints, Polytope
-from botorch_nlc.models import GradientGP
+from botorch_nlc.models.process_model import ProcessModel
 from botorch_nlc.models.solvers import require_factorizable
 from botorch_nlc.optim.subproblem import violation_scales
 from botorch_nlc.problem.problem import Problem
@@ -23,10 +23,10 @@ _RECENT = 3  # The latest evaluations, which are always in the data region.
 
 @dataclass(frozen=True)
 class LocalModel:
-    """A `GradientGP` with the constraints, all in the coordinates of `frame`."""
+    """A model with the constraints, all in the coordinates of `frame`."""
 
     frame: Frame
-    model: GradientGP
+    model: ProcessModel
     limits: OutputConstraints
     polytope: Polytope
     radius: float
@@ -35,11 +35,11 @@ class LocalModel:
 
     def predict(self, s: Array) -> Array:
         """The means and their gradients, laid out as an evaluation."""
-        return np.array([process.mean(s) for process in self.model._processes])
+        return self.model.means(s)
 
     def relative_variance(self, s: Array) -> float:
         """The objective's posterior variance, as a share of its prior variance."""
-        return self.model._processes[0].relative_variance(s)[0]
+        return self.model.processes[0].relative_variance(s)[0]
 
 
 def require_room(problem: Problem, settings: Settings) -> None:
@@ -109,7 +109,7 @@ def fit_local_model(log: Log, state: State, settings: Settings, seed: int, size:
     )
     return LocalModel(
         frame,
-        GradientGP._from_processes(processes, s, y),
+        ProcessModel(processes, s),
         limits,
         problem.polytope.around(frame.center, frame.unit),
         1.0 if settings.scale else state.radius,

@@ -5,11 +5,11 @@ import pytest
 import torch
 from torch.autograd.functional import jacobian
 
-from botorch_nlc.models import GradientGP
 from botorch_nlc.models.anchoring import fit_anchored, stiffened
 from botorch_nlc.models.data import Hyperparameters, Prior
 from botorch_nlc.models.kernels import kernel_named
 from botorch_nlc.models.process import Process
+from botorch_nlc.models.process_model import ProcessModel
 from botorch_nlc.models.surrogate import AutogradSurrogate, ClosedFormSurrogate
 from tests.helpers import rand, tensor, wavy, with_gradients
 
@@ -32,9 +32,9 @@ def bent(X):
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern52", "rq"])
 def test_the_closed_forms_equal_autograd_through_the_posterior(kernel):
-    process, x, y = anchored(bent, rand(6, 4), kernel, [True, True, True, False])
+    process, x, _ = anchored(bent, rand(6, 4), kernel, [True, True, True, False])
     assert process.trend.stretch is not None and process.trend.curvature.any()
-    model, point = GradientGP._from_processes([process], x, y[:, None]), rand(4, seed=5)
+    model, point = ProcessModel([process], x), rand(4, seed=5)
 
     def moments(point):
         posterior = model.posterior(point[None])
@@ -74,7 +74,7 @@ def test_curvature_off_the_span_of_the_steps_spares_the_data_and_the_linear_vari
     assert sign * added[0] > 0.1 and abs(added[-1]) < 1e-12
 
     processes = [plain, Process(trend.remainder(x, y), plain.prior, plain.hyper, trend)]
-    model = GradientGP._from_processes(processes, x, np.stack([y, y], 1))
+    model = ProcessModel(processes, x)
     closed, automatic = ClosedFormSurrogate(processes, x[0]), AutogradSurrogate(model, x[0], mix)
     for ours, expected in zip(closed.means(point), automatic.means(point), strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-7, atol=1e-9)

@@ -13,7 +13,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 from botorch_nlc.models import GradientGP
-from botorch_nlc.models.surrogate import AutogradSurrogate, ClosedFormSurrogate
+from botorch_nlc.models.surrogate import AutogradSurrogate
 from tests.helpers import fitted, rand, tensor, wavy, wavy_model, with_gradients
 
 kernels = pytest.mark.parametrize("kernel", ["rbf", "matern52"])
@@ -89,7 +89,7 @@ def test_noise_is_inferred():
 @kernels
 def test_closed_forms_equal_autograd(kernel):
     model, center = wavy_model(kernel=kernel), rand(3, seed=2).numpy()
-    fast = ClosedFormSurrogate(model._processes, center)
+    fast = model.surrogate(center)
     slow = AutogradSurrogate(model, center, tensor(0.0))
     vectors, outputs = rand(3, 3, seed=3).numpy(), np.array([2, 0])
     for x in (center, center + 1e-5, center + 0.3, center + 50, model.train_inputs[0][1].numpy()):
