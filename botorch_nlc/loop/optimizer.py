@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
+import logging
 import os
 import signal
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,14 +25,14 @@ from botorch_nlc._arrays import (
     require_number,
 )
 from botorch_nlc.constraints import OutputLimits
-from botorch_nlc.errors import EvaluationError, FailedStartError, JournalError
+from botorch_nlc.errors import EvaluationError, FailedStartError
 from botorch_nlc.loop.progress import Progress
 from botorch_nlc.loop.result import build_result
+from botorch_nlc.loop.resumption import Outage, StepCache, identity
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.local_model import require_room
-from botorch_nlc.search.state import State
 from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.stopping import status_of
 from botorch_nlc.search.strategies import check_strategy
@@ -41,6 +40,8 @@ from botorch_nlc.storage import records
 from botorch_nlc.storage.journal import Journal
 from botorch_nlc.verdict.history import Evaluation, Log
 from botorch_nlc.verdict.status import Status
+
+logger = logging.getLogger("botorch_nlc")
 
 
 @contextlib.contextmanager
@@ -119,9 +120,8 @@ class LocalOptimizer:
         self._limit: Status | None = None
         self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
         self._resumed: Counter[bytes] = Counter()
-        # A stored state is reused only where its numbers mean the same.
-        meaning = [list(asdict(self._state)), asdict(settings), problem.unit, asdict(problem.noise)]
-        self._digest = hashlib.sha256(records.encode({"": meaning})).hexdigest()[:16]
+        self._steps, self._outage = StepCache(self._stepper), Outage(self._stepper)
+        self._retry_start = False
         self._journal = (
             journal if journal is None or isinstance(journal, Journal) else Journal(journal)
         )
@@ -132,28 +132,26 @@ class LocalOptimizer:
             except BaseException:
                 self.close()
                 raise
+            self._take_up()
+        self._stored = len(self._log)
 
     def _replay(self, stored: list[records.Record]) -> None:
         """Rebuild the state from records, without fitting a model."""
         for record in stored:
             if (evaluation := records.to_evaluation(record)) is not None:
-                self._resumed[evaluation.key] += 1
+                self._resumed[identity(evaluation)] += 1
                 self._learn(evaluation)
-            elif record["type"] == "step" and record.get("digest") == self._digest:
-                try:
-                    self._state = State.from_dict({**record["state"], "proposal": record["x"]})
-                except (KeyError, TypeError, ValueError) as error:
-                    raise JournalError(
-                        f"The journal is damaged in the step after evaluation {len(self._log)} "
-                        f"({error}). Delete that line; no evaluation is lost with it."
-                    ) from None
-                if record.get("strategy") != self._stepper.strategy:  # The new one gets its chance.
-                    self._state = replace(self._state, idle=0, blocked=0)
+            elif (state := self._steps.state(record)) is not None:
+                self._state = state
+
+    def _take_up(self) -> None:
+        """Give the simulation another chance, if the run so far ends in its failures."""
+        self._retry_start = self._state.best is None
+        if self._outage:
+            self._state = self._outage.undone()
 
     def _step_record(self) -> records.Record:
-        state = asdict(self._state)
-        about = {"digest": self._digest, "strategy": self._stepper.strategy}
-        return {"type": "step", "x": state.pop("proposal"), **about, "state": state}
+        return self._steps.record(self._state)
 
     def _propose(self) -> Array:
         if self._state.proposal is None:
@@ -173,7 +171,8 @@ class LocalOptimizer:
         """
         if self._journal is not None:
             self._journal.require_open()
-        if self._state.best is None and self._log.problem.start in self._log:
+        start = self._log.problem.start
+        if self._state.best is None and start in self._log and not self._retry_start:
             reason = next((e.reason for e in self._log.evaluations if e.reason), "NaN or infinity")
             raise FailedStartError.because(reason)
         return self._propose().copy()
@@ -210,20 +209,25 @@ class LocalOptimizer:
         return require_finite(as_vector(x, "x", len(self._log.problem.x0)), "x")
 
     def _record(self, evaluation: Evaluation) -> None:
-        if self._resumed[evaluation.key]:  # A script that is run again tells its warm start again.
-            self._resumed[evaluation.key] -= 1
+        if np.array_equal(evaluation.x, self._log.problem.start):
+            self._retry_start = False
+        if self._resumed[key := identity(evaluation)]:  # A rerun tells its warm start again.
+            self._resumed[key] -= 1
             return
+        if self._journal is not None:
+            self._journal.require_open()
         with _uninterrupted():
             try:
                 if self._journal is not None:
                     self._journal.append(records.from_evaluation(evaluation, len(self._log)))
             except OSError:  # Keep it in memory, and let no later line leave a gap in the file.
                 self.close()
-                self._learn(evaluation)
                 raise
-            self._learn(evaluation)
+            finally:
+                self._learn(evaluation)
 
     def _learn(self, evaluation: Evaluation) -> None:
+        self._outage.note(evaluation, self._state)
         with np.errstate(all="ignore"):
             self._log.append(evaluation)
             self._state, self._limit = self._stepper.learn(self._state), None
@@ -248,7 +252,21 @@ class LocalOptimizer:
         self._status()
         result = build_result(self._log, self._state, self._stepper.tol, self._limit)
         result.multipliers[: len(self._order)] = result.multipliers[self._order]
+        if self._outage and result.status not in (Status.CONVERGED, Status.RUNNING):
+            result.message += f" {self._outage.message}"
+        if result.status != Status.RUNNING and (note := self._replay_note()):
+            result.message += f" {note}"
         return result
+
+    def _replay_note(self) -> str:
+        """Says so if every evaluation came from the journal."""
+        if self._journal is None or len(self._log) > self._stored:
+            return ""
+        return (
+            f"Nothing was evaluated: the run ends with the {self._stored} evaluations that the "
+            f"journal {self._journal.path} already holds. If the functions have changed since, "
+            "delete it or give another path."
+        )
 
     def _best_feasible(self) -> int | None:
         """The incumbent if it has converged or is judged through noise; else the best feasible."""
@@ -272,7 +290,7 @@ class LocalOptimizer:
         Args:
             simulate: Returns the values and the Jacobian at a point. An `EvaluationError` from
                 it is a failed evaluation. Any other exception reaches the caller, and the run
-                can be continued.
+                can be continued. So can a run that many failures in a row have ended.
             max_evals: The budget, with earlier evaluations counted; by default `200 + 10 d`.
             max_time: Seconds for this call, after which no evaluation is begun.
             callback: Gets the result after each evaluation, and may raise `StopIteration`.
@@ -282,6 +300,8 @@ class LocalOptimizer:
             raise TypeError(f"simulate must be callable, got {simulate!r}.")
         budget, seconds = check_limits(len(self._log.problem.x0), max_evals, max_time, callback)
         deadline, self._limit = time.monotonic() + seconds, None
+        if self._state.best is None or self.done:
+            self._take_up()
         progress, result = Progress(disp, len(self._log), budget), None
         try:
             while not self.done and self._limit is None:
@@ -296,9 +316,13 @@ class LocalOptimizer:
                 if self._limit is None and self._state.best is not None:
                     self._report(progress, callback)
             result = self.result()
+            if not progress.shown and (note := self._replay_note()):
+                logger.warning("%s", note)
             return result
         finally:
             progress.close(result)
+            if self._journal is not None:
+                self._journal.secure()
 
     def _evaluate(self, simulate: Callable[[Array], tuple[Any, Any]]) -> None:
         x = self.ask()

@@ -14,7 +14,7 @@ class Progress:
     def __init__(self, disp: bool | None, done: int, budget: int) -> None:
         if disp is None:
             disp = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._bar = None
+        self.shown, self._bar = bool(disp), None
         if disp:  # Most runs end well within their budget, so there is no bar and no forecast.
             layout = "evaluation {n} of at most {total} [{elapsed}]{postfix}"
             self._bar = tqdm(total=budget, initial=done, bar_format=layout)

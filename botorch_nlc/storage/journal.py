@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import itertools
 import os
 import sys
 import warnings
@@ -51,11 +52,22 @@ else:
     os.register_at_fork(after_in_child=_close_all)
 
 
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    """Changes when a file is written to, or another takes its place."""
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _unused_name(path: Path, label: str) -> Path:
+    names = (path.with_name(f"{path.name}.{label}-{i}") for i in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
 class Journal:
     """An open journal. Nothing in the file changes before the first `append`.
 
     The operating system drops the lock when the process dies. Within a process, opening a
-    journal again takes it over, so a notebook cell can be run twice.
+    journal again takes it over, so a notebook cell can be run twice. If something else
+    deletes, moves or changes the file meanwhile, the next `append` makes it whole again.
 
     Attributes:
         header: The stored header, if there is one.
@@ -66,27 +78,44 @@ class Journal:
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal must be a path, got {path!r}.")
-        self.path = Path(path).expanduser().resolve()
+        self._name = Path(path).expanduser().absolute()  # A link may be replaced by a file.
+        self.path = self._name.resolve()
         self.layout: Any = None
         if (earlier := _OPEN.get(self.path)) is not None:
             earlier.close()
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = self.path.open("a+b", buffering=0)
+            data = self._open()
         except OSError as error:
             raise JournalError(f"The journal {self.path} cannot be opened: {error}") from error
-        self._finalizer = weakref.finalize(self, self._file.close)
         try:
-            self._acquire()
-            self._file.seek(0)
-            data = self._file.readall()
-            self.header, self.records, self._end = records.decode(data, str(self.path))
+            self.header, self.records, end = records.decode(data, str(self.path))
         except BaseException:
             self.close()
             raise
-        unfinished = self.header is not None and not data[: self._end].endswith(b"\n")
-        self._prefix = b"\n" if unfinished else b""
+        self._adopt(data[:end])
+
+    def _open(self) -> bytes:
+        """Open and lock whatever file has the journal's name now, and read it."""
+        self.path = self._name.resolve()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = self.path.open("a+b", buffering=0)
+        self._finalizer = weakref.finalize(self, self._file.close)
+        try:
+            self._acquire()
+            self._stamp = _stamp(os.fstat(self._file.fileno()))
+            self._file.seek(0)
+            data = self._file.readall()
+        except BaseException:
+            self.close()
+            raise
         _OPEN[self.path] = self
+        return data
+
+    def _adopt(self, data: bytes) -> None:
+        """Go on after these bytes, with which the file begins."""
+        self._data = bytearray(data)
+        unfinished = b"{" in data and not data.endswith(b"\n")
+        self._prefix = b"\n" if unfinished else b""
 
     def _acquire(self) -> None:
         try:
@@ -130,15 +159,64 @@ class Journal:
     def append(self, record: Record) -> None:
         """Write one record, and return once it is on disk."""
         self.require_open()
-        data = self._prefix + records.encode(record)
-        self._file.truncate(self._end)  # Drops a torn line, from a crash or a full disk.
+        if self._disturbed():
+            self._restore(records.encode(record))
+        else:
+            self._write(records.encode(record))
+
+    def secure(self) -> None:
+        """Make the file whole again, if something has changed it since the last `append`."""
+        if not self._file.closed and self._data and self._disturbed():
+            self._restore(b"")
+
+    def _disturbed(self) -> bool:
+        try:
+            return _stamp(self._name.stat()) != self._stamp
+        except OSError:
+            return True
+
+    def _write(self, lines: bytes) -> None:
+        data = self._prefix + lines
+        self._file.truncate(len(self._data))  # Drops a torn line, from a crash or a full disk.
         written = 0
         while written < len(data):
             written += self._file.write(data[written:])
         os.fsync(self._file.fileno())
-        if self._prefix:
+        if self._prefix or not self._data:
             _sync_folder(self.path.parent)
-        self._end, self._prefix = self._end + len(data), b""
+        self._data += data
+        self._prefix, self._stamp = b"", _stamp(os.fstat(self._file.fileno()))
+
+    def _restore(self, line: bytes) -> None:
+        """Put the whole run and then `line` under the journal's name, overwriting nothing."""
+        ours = records.decode(bytes(self._data) + self._prefix, str(self.path))
+        run, note, path = [ours.header, *ours.records], "", self.path
+        self.close()
+        try:
+            data = self._open()
+        except JournalError:
+            self._name = _unused_name(self._name, "rescued")
+            note = f"Another process writes it now, so this run is stored in {self._name}."
+            data = self._open()
+        try:
+            header, stored, end = records.decode(data, str(self.path))
+            found = [] if header is None else [header, *stored]
+        except JournalError:
+            found = None
+        if found is None or found != run[: len(found)]:
+            self.close()
+            aside = self.path.rename(_unused_name(self.path, "displaced"))
+            note = f"It has been written again, and what stood in its place is now {aside}."
+            data, found, end = self._open(), [], 0
+        missing = run[len(found) :]
+        self._adopt(data[:end])
+        self._write(b"".join(records.encode(record) for record in missing if record) + line)
+        if missing:
+            warnings.warn(
+                f"The journal {path} was deleted, moved or changed during the run. "
+                f"{note or 'What it lacked has been written again.'} No evaluation is lost.",
+                stacklevel=2,
+            )
 
     def close(self) -> None:
         """Release the file and its lock."""

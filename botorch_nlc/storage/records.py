@@ -42,6 +42,16 @@ def floats(value: Any) -> Array:
     return np.array(value, dtype=float)
 
 
+def whole(value: Any) -> Any:
+    """`value` with its whole numbers as integers. JSON tools may write `1` as `1.0`."""
+    if isinstance(value, dict):
+        return {key: whole(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [whole(item) for item in value]
+    exact = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return int(value) if exact else value
+
+
 def encode(record: Record) -> bytes:
     """One line. Python prints the shortest digits that read back as the same float."""
     return json.dumps(plain(record), allow_nan=False).encode() + b"\n"
@@ -159,6 +169,8 @@ def _checked_header(record: Any, name: str) -> Record:
         problem_of(record)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise JournalError(f"The journal {name} is damaged in its header ({error!r}).") from None
+    limits = record["problem"]["constraints"]
+    limits["outputs"], record["layout"] = whole(limits["outputs"]), whole(record.get("layout"))
     return record
 
 

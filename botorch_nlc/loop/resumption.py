@@ -1,0 +1,102 @@
+"""Going on with a run: from a stored step, and after an outage of the simulation."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import asdict, fields, replace
+
+import numpy as np
+
+from botorch_nlc.errors import JournalError
+from botorch_nlc.search.local_model import step_unit
+from botorch_nlc.search.state import State
+from botorch_nlc.search.stepper import Stepper
+from botorch_nlc.storage import records
+from botorch_nlc.verdict.history import Evaluation
+
+_OUTAGE = 5  # Failures in a row that may say more about the simulation than about the points.
+
+
+def identity(evaluation: Evaluation) -> bytes:
+    """Equal for equal evaluations, even where a JSON tool has dropped the sign of a zero."""
+    x, raw, _ = evaluation
+    return Evaluation(x + 0.0, None if raw is None else raw + 0.0).key
+
+
+class StepCache:
+    """Writes states as `step` records, and reads back those whose numbers still mean the same."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, problem = stepper, stepper.log.problem
+        names = [field.name for field in fields(State)]
+        meaning = [names, asdict(stepper.settings), problem.unit, asdict(problem.noise)]
+        self._digest = hashlib.sha256(records.encode({"": meaning})).hexdigest()[:16]
+
+    def record(self, state: State) -> records.Record:
+        """The record of a state."""
+        stored = asdict(state)
+        about = {"digest": self._digest, "strategy": self._stepper.strategy}
+        return {"type": "step", "x": stored.pop("proposal"), **about, "state": stored}
+
+    def state(self, record: records.Record) -> State | None:
+        """The state in a record, or None if it holds none that can be used."""
+        if record["type"] != "step" or record.get("digest") != self._digest:
+            return None
+        try:
+            stored = {**record["state"], "proposal": record["x"]}
+            for field in fields(State):  # JSON does not tell 1 from 1.0.
+                kinds, value = str(field.type).split(" | "), stored[field.name]
+                if value is not None and "float" in kinds:
+                    stored[field.name] = float(value)
+                elif "int" in kinds:
+                    stored[field.name] = records.whole(value)
+            state = State.from_dict(stored)
+            if state.best is not None and state.best not in self._stepper.log.assessments:
+                raise ValueError(f"its incumbent is {state.best!r}")
+        except (KeyError, TypeError, ValueError) as error:
+            raise JournalError(
+                f"The journal is damaged in the step after evaluation {len(self._stepper.log)} "
+                f"({error}). Delete that line; no evaluation is lost with it."
+            ) from None
+        if record.get("strategy") != self._stepper.strategy:  # The new one gets its chance.
+            return replace(state, idle=0, blocked=0)
+        return state
+
+
+class Outage:
+    """The failures at the end of a run, and the state that it had before them.
+
+    Each failure shrinks the trust region, as if its point were at fault. When a run is taken up
+    again after many, the likelier cause is one that has passed, such as a licence server.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._count = stepper, 0
+        self._before = stepper.initial_state()
+
+    def note(self, evaluation: Evaluation, state: State) -> None:
+        """Count an evaluation, which was made in this state."""
+        if not self._count:
+            self._before = state
+        self._count = self._count + 1 if evaluation.failed else 0
+
+    def __bool__(self) -> bool:
+        return self._count >= _OUTAGE and self._before.best is not None
+
+    def undone(self) -> State:
+        """The state before the failures, with a radius at which the next point is a new one."""
+        state, log = self._before, self._stepper.log
+        assert state.best is not None
+        step = log.x(len(log) - self._count) - log.x(state.best)
+        length = float(np.linalg.norm(step / step_unit(log, self._stepper.settings)))
+        radius = min(state.radius, length or np.inf) * (0.8 + 0.2 * _OUTAGE / (self._count + 1))
+        return replace(state, proposal=None, radius=radius)
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        reason = self._stepper.log.evaluations[-1].reason or "NaN or infinity"
+        return (
+            f"The last {self._count} evaluations failed ({reason}). If the cause has passed, "
+            "take the run up again: it goes on from where it was before them."
+        )
