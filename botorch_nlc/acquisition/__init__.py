@@ -1,5 +1,6 @@
 """Acquisition functions for nonlinear constraints. Each returns minus the paper's `q`."""
 
+from botorch_nlc.acquisition import input_constructors  # noqa: F401  (Registers them.)
 from botorch_nlc.acquisition.feasibility import (
     FeasibilityWeightedConfidenceBound,
     FeasibilityWeightedImprovement,

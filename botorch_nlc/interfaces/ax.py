@@ -5,12 +5,11 @@ Import this module before loading a saved client: that is what registers the nod
 
 from __future__ import annotations
 
-import hashlib
 import json
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,8 @@ from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import as_vector, require_finite
 from botorch_nlc._extras import extra
+from botorch_nlc.acquisition import input_constructors
+from botorch_nlc.errors import FailedStartError
 from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.optim import Enforcement
 from botorch_nlc.problem.settings import Settings
@@ -25,6 +26,7 @@ from botorch_nlc.storage import records
 from botorch_nlc.verdict.status import Status
 
 with extra("ax", "ax"):
+    from ax.adapter.random import RandomAdapter
     from ax.api.client import Client
     from ax.core.data import Data
     from ax.core.experiment import Experiment
@@ -36,9 +38,12 @@ with extra("ax", "ax"):
     )
     from ax.generation_strategy.external_generation_node import ExternalGenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generators.random.sobol import SobolGenerator
+    from ax.storage.botorch_modular_registry import register_acquisition_function
     from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
     from botorch_nlc.interfaces.ax_experiment import Translation, gradient_name
+    from botorch_nlc.interfaces.ax_trials import Trials
 
 __all__ = ["LocalOptimizerNode", "best_trial", "use_local_optimizer", "with_gradients"]
 
@@ -57,7 +62,8 @@ def with_gradients(
     Args:
         values: `{metric: value}`.
         gradients: `{metric: {parameter: derivative}}`, with respect to the parameter itself
-            even where its scale is log.
+            even where its scale is log. One by a derived parameter is added to those of its
+            sources through the chain rule.
     """
     data = {
         m: v if isinstance(v, tuple) else _number(v, f"values[{m!r}]") for m, v in values.items()
@@ -114,9 +120,8 @@ class LocalOptimizerNode(ExternalGenerationNode):
             "gradient_noise": gradient_noise,
             "seed": seed,
         }
-        self._exact: dict[str, dict[str, float]] = {}  # Ax rounds the metrics that it saves.
-        self._told: list[int] = []
-        self._step: dict[str, Any] | None = None
+        self._trials = Trials()
+        self._interrupted = False  # By the end of the run, or of the process that saved it.
         self._current: tuple[Experiment, Data] | None = None
 
     def new_trial_limit(self, raise_generation_errors: bool = False) -> int:
@@ -126,6 +131,14 @@ class LocalOptimizerNode(ExternalGenerationNode):
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         """Note the experiment, from which the run is rebuilt for each trial."""
         self._current = experiment, data
+
+    @property
+    def _fitted_adapter(self) -> Any:
+        """Ax's analyses demand an adapter. This one predicts nothing, so they show the data."""
+        if self._current is None:
+            return None
+        experiment = self._current[0]
+        return RandomAdapter(experiment=experiment, generator=SobolGenerator(), transforms=[])
 
     def _gen(self, *args: Any, **kwargs: Any) -> Any:
         if getattr(kwargs.get("fixed_features"), "parameters", None):
@@ -137,45 +150,55 @@ class LocalOptimizerNode(ExternalGenerationNode):
     def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Any]:
         """The next parameterization."""
         assert self._current is not None
-        experiment = self._current[0]
+        (experiment, data), step = self._current, self._trials.step
         pending = [i for i, trial in experiment.trials.items() if not trial.status.is_terminal]
-        own = self._step is not None and self._step["trials"] == len(experiment.trials)
-        if pending or (
-            own and self._step is not None and self._step["asked"] in pending_parameters
-        ):
+        own = step is not None and step["trials"] == len(experiment.trials)
+        if pending or (own and step is not None and step["asked"] in pending_parameters):
             raise DataRequiredError(
                 f"Trials {pending} are pending, and each point depends on the one before. "
                 "Complete them, or mark them failed or abandoned."
             )
-        translation, optimizer, fingerprints = self._rebuild(*self._current)
-        if optimizer.done:
-            raise OptimizationComplete(optimizer.result().message)
-        parameters = translation.to_parameters(optimizer.ask())
-        if translation.to_x(parameters) in optimizer._log:
-            raise OptimizationComplete(Status.STALLED.message)
-        self._step = {
+        self._trials.read(data)
+        self._trials.require_whole(experiment, Translation(experiment, self._equalities))
+        translation, optimizer, fingerprint = self._rebuild(experiment, data)
+        interrupted, self._interrupted = self._interrupted, True
+        parameters = self._next(translation, optimizer, interrupted)
+        self._interrupted = False
+        self._trials.step = {
             "record": records.plain(optimizer._step_record()),
-            "after": fingerprints[-1],
+            "after": fingerprint,
             "trials": len(experiment.trials),
             "asked": parameters,
+            "keys": self._trials.wanted(translation),
         }
         return parameters
 
-    def _read(self, data: Data) -> None:
-        """Take in the metrics, keeping the exact value of any that a save has rounded."""
-        for row in data.df.itertuples():
-            known = self._exact.setdefault(str(row.trial_index), {})
-            value = math.nan if row.mean is None else float(row.mean)
-            old = known.get(row.metric_name)
-            if old is None or not math.isclose(old, value, rel_tol=1e-9, abs_tol=1e-10):
-                known[row.metric_name] = value
-        if (data.df["sem"] > 0).any() and self._options["value_noise"] is None:
-            warnings.warn("Standard errors are not used; give the node value_noise.", stacklevel=2)
+    def _next(
+        self, translation: Translation, optimizer: LocalOptimizer, interrupted: bool
+    ) -> dict[str, Any]:
+        """A run that failed trials have ended says so once, and goes on when asked again."""
+        log = optimizer._log
+        start = translation.to_parameters(log.problem.start)
+        tried = translation.to_x(start) in log
+        if optimizer._state.best is None:
+            if tried and not interrupted:
+                raise FailedStartError.because(log.evaluations[-1].reason or "NaN or infinity")
+            return start
+        if self._x0 and not tried and not self.trials_from_node.intersection(self._trials.told):
+            return start
+        if interrupted and optimizer.done:
+            optimizer._take_up()
+        if optimizer.done:
+            raise OptimizationComplete(optimizer.result().message)
+        parameters = translation.to_parameters(optimizer.ask())
+        if translation.to_x(parameters) in log:
+            raise OptimizationComplete(Status.STALLED.message)
+        return parameters
 
     def _rebuild(
         self, experiment: Experiment, data: Data
-    ) -> tuple[Translation, LocalOptimizer, list[str]]:
-        """Tell every finished trial. The last step is restored if all before it is unchanged."""
+    ) -> tuple[Translation, LocalOptimizer, str]:
+        """An optimizer that has been told the trials, and their fingerprint."""
         translation = Translation(experiment, self._equalities)
         optimizer = LocalOptimizer(
             translation.start(self._x0),
@@ -184,50 +207,14 @@ class LocalOptimizerNode(ExternalGenerationNode):
             linear_constraints=translation.linear,
             **self._options,
         )
-        self._read(data)
-        digest = hashlib.sha256(records.encode(records.header(optimizer._log.problem, None)))
-        told, fingerprints = [], [digest.hexdigest()]
-        for index in dict.fromkeys([*self._told, *experiment.trials]):
-            if self._tell(experiment.trials[index], translation, optimizer):
-                digest.update(optimizer._log.evaluations[-1].key)
-                told.append(index)
-                fingerprints.append(digest.hexdigest())
-                if self._step is not None and self._step["after"] == fingerprints[-1]:
-                    optimizer._replay([self._step["record"]])
-        self._told = told
-        return translation, optimizer, fingerprints
-
-    def _tell(self, trial: Any, translation: Translation, optimizer: LocalOptimizer) -> bool:
-        if not trial.status.is_terminal:
-            return False
-        if len(trial.arms) != 1:
-            raise UnsupportedError(f"Trial {trial.index} has several arms; only one is supported.")
-        parameters, data = trial.arms[0].parameters, self._exact.get(str(trial.index), {})
-        if not translation.holds_fixed(parameters):
-            warnings.warn(
-                f"Trial {trial.index} is of another search space: left out.", stacklevel=2
-            )
-            return False
-        x, keys = translation.to_x(parameters), [key for row in translation.keys for key in row]
-        if not trial.status.is_completed or not np.isfinite([data.get(k, 0.0) for k in keys]).all():
-            optimizer.tell_failure(x, reason=f"trial {trial.index} is {trial.status.name} or NaN")
-        elif missing := [key for key in keys if key not in data]:
-            problem = f"Trial {trial.index} lacks {missing[:6]}"
-            if trial.index in self.trials_from_node:
-                raise UserInputError(
-                    f"{problem}. Add them with client.attach_data and with_gradients; NaN marks "
-                    "the trial as failed."
-                )
-            warnings.warn(f"{problem}: left out.", stacklevel=2)
-            return False
-        else:
-            y = translation.outputs(parameters, data)
-            optimizer.tell(x, y[:, 0], y[:, 1:])
-        return True
+        self._trials.read(data)
+        if (data.df["sem"] > 0).any() and self._options["value_noise"] is None:
+            warnings.warn("Standard errors are not used; give the node value_noise.", stacklevel=2)
+        return translation, optimizer, self._trials.tell(experiment, translation, optimizer)
 
     def _to_dict(self) -> dict[str, str]:
         if self._generation_strategy is not None and self._generation_strategy._experiment:
-            self._read(self.experiment.lookup_data())
+            self._trials.read(self.experiment.lookup_data())
         settings = self._options["settings"]
         stored = {
             "version": _VERSION,
@@ -237,9 +224,7 @@ class LocalOptimizerNode(ExternalGenerationNode):
                 "x0": self._x0,
                 "equalities": self._equalities,
             },
-            "exact": self._exact,
-            "told": self._told,
-            "step": self._step,
+            **vars(self._trials),
         }
         # As one string, which Ax neither rounds nor reads special keys in.
         return {
@@ -253,15 +238,22 @@ class LocalOptimizerNode(ExternalGenerationNode):
         if saved["version"] != _VERSION:
             raise UnsupportedError("This client was saved by a newer botorch_nlc; upgrade it.")
         arguments = saved["arguments"]
-        if (settings := arguments["settings"]) is not None:
-            enforcement = Enforcement(**settings["enforcement"])
-            arguments["settings"] = Settings(**{**settings, "enforcement": enforcement})
+        if arguments["settings"] is not None:
+            arguments["settings"] = _settings(arguments["settings"])
         node = cls(**arguments)
-        node._exact = {
-            i: {k: float(v) for k, v in row.items()} for i, row in saved["exact"].items()
-        }
-        node._told, node._step = saved["told"], saved["step"]
+        exact = {i: {k: float(v) for k, v in row.items()} for i, row in saved["exact"].items()}
+        node._trials, node._interrupted = Trials(exact, saved["told"], saved["step"]), True
         return node
+
+
+def _settings(stored: dict[str, Any]) -> Settings:
+    """A constant that is newer than the save comes from the preset that the others are nearest."""
+
+    def agreement(preset: Settings) -> int:
+        return sum(stored.get(k) == v for k, v in records.plain(asdict(preset)).items())
+
+    preset = max(Settings(), Settings.paper(), key=agreement)
+    return replace(preset, **{**stored, "enforcement": Enforcement(**stored["enforcement"])})
 
 
 def _numbers(given: Mapping[str, float] | None, name: str) -> dict[str, float]:
@@ -274,6 +266,8 @@ def _numbers(given: Mapping[str, float] | None, name: str) -> dict[str, float]:
 
 CORE_ENCODER_REGISTRY[LocalOptimizerNode] = LocalOptimizerNode._to_dict
 CORE_DECODER_REGISTRY["botorch_nlc.LocalOptimizerNode"] = LocalOptimizerNode._from_dict
+for _kind in input_constructors.CLASSES:  # So that a `BoTorchGenerator` with one can be saved.
+    register_acquisition_function(_kind)
 
 
 def use_local_optimizer(client: Client, **options: Any) -> LocalOptimizerNode:
@@ -290,6 +284,7 @@ def best_trial(client: Client) -> OptimizeResult:
     Returns:
         An `OptimizeResult` with `trial_index`, `parameters`, `metrics`, `constr_violation` and
         `optimality` of that trial, and the run's `success`, `status`, `message` and `history`.
+        `optimality` is NaN for a trial that lacks a derivative.
 
     Raises:
         DataRequiredError: If no trial is feasible yet.
@@ -300,15 +295,26 @@ def best_trial(client: Client) -> OptimizeResult:
         raise UserInputError("This client has no LocalOptimizerNode; call use_local_optimizer.")
     experiment = client._experiment
     translation, optimizer, _ = node._rebuild(experiment, experiment.lookup_data())
-    position = optimizer._best_feasible()
-    if position is None:
-        raise DataRequiredError(f"No trial is feasible within tol = {node._options['tol']:g} yet.")
-    run, index = optimizer.result(), node._told[position]
+    trials, tol = node._trials, node._options["tol"]
+    run = OptimizeResult(success=False, status=Status.RUNNING, message=Status.RUNNING.message)
+    run = run if optimizer._state.best is None else optimizer.result()
+    history, found = optimizer._log.history(), []
+    if (at := optimizer._best_feasible()) is not None:
+        kkt = history.constr_violation[at], history.optimality[at]
+        found.append((history.fun[at], trials.told[at], *kkt))
+    if run.status not in (Status.CONVERGED, Status.NOISE):
+        for index, fun, violation in trials.left_out(experiment, translation, optimizer):
+            if violation <= tol:
+                found.append((fun, index, violation, math.nan))
+    if not found:
+        raise DataRequiredError(f"No trial is feasible within tol = {tol:g} yet.")
+    _, index, violation, optimality = min(found)
     return OptimizeResult(
         trial_index=index,
         parameters=dict(experiment.trials[index].arms[0].parameters),
-        metrics={name: node._exact[str(index)][name] for name in translation.metrics},
-        constr_violation=float(run.history.constr_violation[position]),
-        optimality=float(run.history.optimality[position]),
-        **{key: run[key] for key in ("success", "status", "message", "history")},
+        metrics={name: trials.exact[str(index)][name] for name in translation.metrics},
+        constr_violation=float(violation),
+        optimality=float(optimality),
+        history=history,
+        **{key: run[key] for key in ("success", "status", "message")},
     )

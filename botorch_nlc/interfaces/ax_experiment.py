@@ -62,6 +62,10 @@ class Translation:
         self.metrics = list(dict.fromkeys(name for terms in sums for name in terms))
         self.weights = np.array([[terms.get(m, 0.0) for m in self.metrics] for terms in sums])
         self.keys = [[m, *(gradient_name(m, p) for p in self.names)] for m in self.metrics]
+        derived = [p for p in space.parameters.values() if isinstance(p, DerivedParameter)]
+        self.derived_keys = {
+            gradient_name(m, p.name): (i, p) for i, m in enumerate(self.metrics) for p in derived
+        }
 
     def _row(self, constraint: Any) -> LinearConstraint:
         row, bound = np.zeros(len(self.names)), constraint.bound
@@ -112,8 +116,15 @@ class Translation:
         return given and all(parameters.get(p.name) == p.value for p in fixed)
 
     def outputs(self, parameters: Mapping[str, Any], data: Mapping[str, float]) -> Array:
-        """The outputs of a trial with their gradients, as `m x (1 + d)`."""
+        """The outputs of a trial with their gradients, as `m x (1 + d)`.
+
+        A derivative by a derived parameter is added through the chain rule.
+        """
         table = np.array([[data[key] for key in row] for row in self.keys])
+        for key, (i, derived) in self.derived_keys.items():
+            weights = [derived.parameter_names_to_weights.get(name, 0.0) for name in self.names]
+            if key in data and any(weights):
+                table[i, 1:] += data[key] * np.array(weights)
         table[:, 1:] *= np.where(self._log, [parameters[name] for name in self.names], 1.0)
         return self.weights @ table
 

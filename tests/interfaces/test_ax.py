@@ -109,7 +109,7 @@ def test_failed_abandoned_and_nan_trials_are_not_asked_again():
 
 
 def test_attached_trials_are_a_warm_start():
-    cold, client = run(hs71_client()), hs71_client()
+    cold, client = run(hs71_client()), hs71_client(x0=None)
     client.complete_trial(client.attach_trial(cold[-2]), raw_data=hs71_data(cold[-2]))
     assert len(run(client)) <= 3 < len(cold)
     assert best_trial(client).success
@@ -162,10 +162,15 @@ def test_a_saved_client_goes_on_exactly_in_a_new_process(tmp_path):
     assert asked + json.loads(printed.splitlines()[-1]) == run(hs71_client(**options))
 
 
-def test_a_version_1_client_opens_whole():
+@pytest.mark.parametrize("cached", [True, False])
+def test_a_version_1_client_opens_whole(cached):
     client = Client.load_from_json_file(str(FIXTURE))
+    step = client._generation_strategy.current_node._trials.step
+    if not cached:
+        step["record"] |= {"digest": "of another release", "state": {"unknown": 1}}
     run(client)
     best = best_trial(client)
+    assert len(np.unique(best.history.x, axis=0)) == len(best.history) == len(client.summarize())
     assert best.success and best.metrics["cost"] == pytest.approx(HS71_OPTIMUM)
     for x, values in zip(best.history.x, best.history.values, strict=True):
         assert np.array_equal(values, hs71_outputs(x)[0])
