@@ -7,7 +7,6 @@ import pytest
 from ax.api.client import Client
 from ax.api.configs import DerivedParameterConfig, StorageConfig
 from ax.exceptions.core import OptimizationComplete, UserInputError
-from ax.storage.sqa_store import db
 
 from botorch_nlc import FailedStartError, Settings
 from botorch_nlc.interfaces import ax
@@ -121,6 +120,7 @@ def test_the_analyses_log_no_error(caplog, monkeypatch):
 
 
 def test_a_client_in_sqlite_goes_on_exactly(tmp_path, monkeypatch):
+    db = pytest.importorskip("ax.storage.sqa_store.db")  # SQLAlchemy is an extra of Ax.
     monkeypatch.setattr(db, "SESSION_FACTORY", None)
     storage = StorageConfig(url=f"sqlite:///{tmp_path / 'ax.db'}")
     db.init_engine_and_session_factory(url=storage.url)
@@ -129,8 +129,9 @@ def test_a_client_in_sqlite_goes_on_exactly(tmp_path, monkeypatch):
     client.configure_experiment(parameters=[ranged(name, 1, 5) for name in START], name="hs71")
     client.configure_optimization(objective="-cost", outcome_constraints=["volume >= 25"])
     use_local_optimizer(client, x0=START, equalities={"norm": 40})
-    asked = run(client, trials=3)
+    asked = [*run(client, trials=3), client.get_next_trials(1)[3]]
     client = Client.load_from_database("hs71", storage_config=storage)
+    client.complete_trial(3, raw_data=hs71_data(asked[-1]))
     assert asked + run(client, hs71_data) == run(hs71_client())
 
 
