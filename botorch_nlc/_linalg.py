@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import lsq_linear, nnls
 
 from botorch_nlc._arrays import TINY, Array, Mask
+
+_FEW = 50  # Up to this many multipliers, taking them in one at a time is quick.
 
 
 def _nonnegative_least_squares(matrix: Array, target: Array) -> Array:
@@ -15,6 +18,45 @@ def _nonnegative_least_squares(matrix: Array, target: Array) -> Array:
         return nnls(matrix, target, maxiter=20 * matrix.shape[1] + 50)[0]
     except RuntimeError:
         return lsq_linear(matrix, target, bounds=(0, np.inf)).x
+
+
+def _block_pivoting(matrix: Array, target: Array, signed: Mask) -> Array | None:
+    """Least squares with the `signed` weights nonnegative, exchanging many columns at a time.
+
+    The columns have unit length. A slight ridge lets them be dependent, and refinement takes its
+    bias out. Returns None if the exchanges do not settle.
+    """
+    gram, used = matrix.T @ matrix, np.ones(len(signed), dtype=bool)
+    for turn in range(30):
+        weights = np.zeros(len(signed))
+        ridged = gram[np.ix_(used, used)] + 1e-12 * np.eye(used.sum())
+        try:
+            factor = cho_factor(ridged, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            return None
+        pull = target @ matrix
+        for _ in range(4 * int(used.any())):
+            weights[used] += cho_solve(factor, pull[used], check_finite=False)
+            pull = (target - matrix @ weights) @ matrix
+        negative, wanted = signed & (weights < 0), ~used & (pull > 1e-13)
+        if not (negative.any() or wanted.any()):
+            return weights
+        # Exchanging both ways at once can cycle.
+        used = (used & ~negative) | (wanted & (turn < 10 or not negative.any()))
+    return None
+
+
+def _signed_least_squares(matrix: Array, target: Array, signed: Mask) -> Array:
+    """Minimize `|matrix @ w - target|` with `w >= 0` where `signed`."""
+    norms = np.linalg.norm(matrix, axis=0)
+    norms[norms == 0] = 1.0
+    matrix = matrix / norms
+    weights = _block_pivoting(matrix, target, signed) if len(signed) > _FEW else None
+    if weights is None:
+        both = _nonnegative_least_squares(np.hstack([matrix, -matrix[:, ~signed]]), target)
+        weights = both[: len(signed)]
+        weights[~signed] -= both[len(signed) :]
+    return weights / norms
 
 
 def shortest_step(
@@ -71,19 +113,18 @@ def least_squares_multipliers(
     left_out = (at_lower | at_upper)[k:]
     while True:
         listed = np.concatenate([np.ones(k, dtype=bool), ~left_out])
-        index = np.concatenate([np.flatnonzero(side & listed) for side in (at_lower, at_upper)])
-        signs = np.where(np.arange(len(index)) < (at_lower & listed).sum(), -1.0, 1.0)
-        general = index < k
-        columns = np.zeros((len(index), d + k))
-        columns[general, :d] = rows[index[general]] / norms[index[general], None]
-        columns[~general, index[~general] - k] = 1.0
-        if gaps is not None:
-            columns[general, d + index[general]] = (gaps / norms)[index[general]]
-        kept = np.concatenate([~left_out, np.full(k, gaps is not None)])
-        target = np.concatenate([-gradient / size, np.zeros(k)])
-        weights = _nonnegative_least_squares((columns.T * signs)[kept], target[kept])
+        index = np.flatnonzero((at_lower | at_upper) & listed)
+        signs, general = np.where(at_upper[index], 1.0, -1.0), index[index < k]
+        columns = np.zeros((len(index), d))
+        columns[: len(general)] = rows[general] / norms[general, None]
+        columns[np.arange(len(general), len(index)), index[len(general) :] - k] = 1.0
+        damping = np.zeros(len(index))
+        damping[: len(general)] = 0.0 if gaps is None else (gaps / norms)[general]
+        matrix = np.vstack([columns.T[~left_out], np.diag(damping)[damping != 0]]) * signs
+        target = np.append(-gradient[~left_out] / size, np.zeros(np.count_nonzero(damping)))
+        weights = _signed_least_squares(matrix, target, (at_lower != at_upper)[index])
         multipliers = np.zeros(k + d)
-        np.add.at(multipliers, index, size * signs * weights)
+        multipliers[index] = size * signs * weights
         multipliers[:k] /= norms
         residual = gradient + multipliers[:k] @ rows + multipliers[k:]
         wrong = left_out & np.where(residual > 0, ~at_lower[k:], ~at_upper[k:] & (residual < 0))

@@ -11,6 +11,7 @@ from botorch_nlc._arrays import Array, Indices, Mask, as_array
 
 _MAX_ORDER = 1200  # Of the dense covariance that a noisy data region is allowed to grow to.
 _MAX_POINTS = 200
+_LOUD = 1e4  # Noise of this many times `tol` gets all the averaging there is.
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,16 @@ class Noise:
         if any(self.infer):
             return np.full(len(self.known), np.inf)
         return np.sqrt(self.known @ np.append(2.0, step**2))
+
+    def averaging(self, steepest: Array, tol: float) -> float:
+        """How many evaluations to spend at the noise level: more, the further that is above `tol`.
+
+        At most, they make up most of the data region, and more would add nothing.
+        """
+        sizes = np.where(steepest > 0, np.minimum(10 * steepest, 1.0), 1.0)
+        level = np.inf if any(self.infer) else (np.sqrt(self.known.max(axis=1)) / sizes).max()
+        most = 0.6 * self.region_size(30)
+        return most if level >= _LOUD * tol else max(most * (level / (_LOUD * tol)) ** 0.5, 3.0)
 
     def region_size(self, usual: int) -> int:
         """Noise is averaged out by more points, as many as stay cheap."""

@@ -14,7 +14,8 @@ from botorch_nlc.search import merit
 from botorch_nlc.search.local_model import LocalModel
 from botorch_nlc.search.state import State
 from botorch_nlc.verdict.history import Log
-from botorch_nlc.verdict.optimality import Assessment, assess
+from botorch_nlc.verdict.optimality import Assessment
+from botorch_nlc.verdict.roughness import BAND, smoothed
 
 
 class Verdict(NamedTuple):
@@ -36,8 +37,7 @@ def incumbent_assessment(log: Log, state: State) -> Assessment:
     assert state.best is not None
     if state.estimate is None:
         return log.assessments[state.best]
-    x = log.x(state.best)
-    return assess(log.problem, x, state.estimate, log.steepest, log.forgiven, spread=state.spread)
+    return log.assess(log.x(state.best), state.estimate, state.spread)
 
 
 def compare(log: Log, state: State, new: int, settings: Settings, tol: float) -> Verdict:
@@ -47,6 +47,12 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
     old_kkt, new_kkt = log.assessments[state.best], log.assessments[new]
     weights = merit.plain_weights(problem, old_y, new_y) if state.weights is None else state.weights
     rounding = merit.rounding(weights, log.x(new), new_y)
+    # The gradients stand in for a rough objective, but constraints must hold as they are observed.
+    steps = np.array([log.x(state.best), log.x(new)]) - log.x(state.best)
+    objective = smoothed(steps, np.array([old_y[:1], new_y[:1]]), log.roughness[:1])[1]
+    new_y = np.concatenate([objective, new_y[1:]])
+    violated = (problem.excess(old_y[:, 0]) != 0) | (problem.excess(new_y[:, 0]) != 0)
+    rounding += BAND * float(weights.sum(0) @ (log.roughness[1:] * violated))
     if settings.merit == "lagrangian":
         before, after = (
             merit.paper_merit(problem, log.x(i), log.y(i), settings.rho) for i in (state.best, new)
@@ -64,9 +70,12 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
     if min(old_kkt.error, new_kkt.error) <= tol:
         close |= abs(fall) <= tol * merit.sensitivity(problem, weights, old_y)
     if close:
-        better = new_kkt.error < old_kkt.error or (new_kkt.error <= tol and not old_kkt.cancelled)
-        return Verdict(better, new_kkt.error < 0.9 * old_kkt.error)
-    return Verdict(fall > 0, True, ratio)
+        if max(old_kkt.error, new_kkt.error) <= tol and not old_kkt.settled(tol):
+            better = fall > rounding or new_kkt.remaining <= old_kkt.remaining
+            return Verdict(better, fall > rounding or new_kkt.remaining < 0.9 * old_kkt.remaining)
+        return Verdict(new_kkt.error < old_kkt.error, new_kkt.error < 0.9 * old_kkt.error)
+    clear = fall <= 0 or fall > 0.1 * log.roughness[0] or new_kkt.error < 0.5 * old_kkt.error
+    return Verdict(fall > 0, bool(clear), ratio)
 
 
 def _climbs_onto_plateau(log: Log, old: Array, new: Array, rounding: float) -> bool:

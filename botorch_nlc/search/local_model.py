@@ -14,9 +14,11 @@ from botorch_nlc.optim.subproblem import violation_scales
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.scaling import Frame
 from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.output_fit import OutputFit
 from botorch_nlc.search.state import State
 from botorch_nlc.verdict.history import Log
+from botorch_nlc.verdict.roughness import smoothed
 
 _RECENT = 3  # The latest evaluations, which are always in the data region.
 
@@ -49,10 +51,12 @@ def require_room(problem: Problem, settings: Settings) -> None:
     require_factorizable(n * (width if dense else min(n, width)))
 
 
-def region_size(problem: Problem, settings: Settings) -> int:
+def region_size(problem: Problem, settings: Settings, noisy: bool = True) -> int:
     """The most points that a GP is conditioned on."""
-    if problem.noise or not settings.anchor:
+    if noisy and problem.noise:
         return problem.noise.region_size(settings.region_size)
+    if not settings.anchor:
+        return settings.region_size
     # It takes a point for each variable to learn a Hessian.
     wanted = int(problem.free.sum()) + 4
     return int(np.clip(wanted, settings.region_size, 2 * settings.region_size))
@@ -93,13 +97,17 @@ def fit_local_model(log: Log, state: State, settings: Settings, seed: int, size:
     """Fit one GP for each output to a data region of up to `size` points."""
     assert state.best is not None
     problem, unit = log.problem, step_unit(log, settings)
+    noisy = problem.noise.outputs & noise_matters(log, state)
+    size = min(size, region_size(problem, settings, bool(noisy.any())))
     region = data_region(log, state.best, unit, size)
     frame = _frame(log, region, unit, state.radius, settings)
-    s = frame.to_s(np.array([log.x(i) for i in region]))
-    y = frame.to_local(np.array([log.y(i) for i in region]))
+    x, y = np.array([log.x(i) for i in region]), np.array([log.y(i) for i in region])
+    s, y = frame.to_s(x), frame.to_local(smoothed(x - x[0], y, log.roughness * ~noisy))
     hyper = np.zeros((y.shape[1], s.shape[1] + 3)) if state.hyper is None else state.hyper.copy()
     processes = [
-        OutputFit(log, frame, settings, output, unit, state.radius, seed)(s, y[:, output], stored)
+        OutputFit(log, frame, settings, output, unit, state.radius, seed)(
+            s, y[:, output], stored, bool(noisy[output])
+        )
         for output, stored in enumerate(hyper)
     ]
     limits = OutputConstraints(

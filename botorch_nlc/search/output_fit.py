@@ -46,10 +46,9 @@ class OutputFit:
     radius: float
     seed: int
 
-    def __call__(self, s: Array, y: Array, stored: Array) -> Process:
+    def __call__(self, s: Array, y: Array, stored: Array, noisy: bool) -> Process:
         """Fit local data, nearest first; `stored`, a row of `State.hyper`, is read and updated."""
         settings, noise, free = self.settings, self.log.problem.noise, self.frame.free
-        noisy = bool(noise.outputs[self.output])
         if settings.anchor:
             kept = _comparable(s, y)
             s, y = s[kept], y[kept]
@@ -91,7 +90,7 @@ class OutputFit:
             trend, hyper = stiffened(process.anchor, s, y), Hyperparameters(process.hyper.gamma)
             return Process(trend.remainder(s, y), prior, hyper, trend)
         known = noise.known[self.output, np.append(True, free)] * np.append(1.0, unit**2) / scale**2
-        data = Observations(s, y, np.tile(known, (len(s), 1)) if known.any() else None)
+        data = Observations(s, y, np.tile(known, (len(s), 1)) if noisy and known.any() else None)
         size = max(settings.region_size, _FIT_ORDER // y.shape[1])
         if len(s) <= size:
             return fit_to(data, None, True)

@@ -14,6 +14,7 @@ from botorch_nlc.search import merit
 from botorch_nlc.search.feasibility import is_blocked, lengthened
 from botorch_nlc.search.incumbent import Verdict, compare, compare_means, incumbent_assessment
 from botorch_nlc.search.local_model import LocalModel, fit_local_model, region_size, step_unit
+from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.state import State
 from botorch_nlc.search.strategies import STRATEGIES, Task, restoring_step
 from botorch_nlc.verdict.history import Log
@@ -68,7 +69,7 @@ class Stepper:
         log, problem = self.log, self.log.problem
         local = fit_local_model(log, state, self.settings, seed, size)
         radius, state = state.radius, replace(state, hyper=local.hyper)
-        if problem.noise:
+        if noisy := noise_matters(log, state):
             step, length = state.unjudged, self._length(state, state.unjudged)
             state, verdict = compare_means(log, state, local)
             state = state if step is None else self._resized(state, verdict, length)
@@ -91,7 +92,7 @@ class Stepper:
         blocked = kkt.infeasibility > self.tol + 2 * kkt.uncertainty and is_blocked(task, s)
         if blocked and (self.strategy, self.settings) != ("strong", Settings()):
             blocked = is_blocked(task, restoring_step(task))  # Others may trade feasibility away.
-        if self.settings.anchor and not (problem.noise or binding or state.misses or blocked):
+        if self.settings.anchor and not (noisy or binding or state.misses or blocked):
             s = lengthened(task, s)
             length = float(np.linalg.norm(s - center))
             binding = length > 0.75 * region.radius
@@ -171,7 +172,7 @@ class Stepper:
             return after
         if not usable:
             return replace(after, radius=_SHRINK * length or state.radius, idle=state.idle + 1)
-        if log.problem.noise:
+        if noise_matters(log, state):
             return replace(after, unjudged=new)
         verdict = compare(log, state, new, self.settings, self.tol)
         after = replace(after, best=new) if verdict.better else after

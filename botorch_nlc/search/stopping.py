@@ -6,6 +6,7 @@ import numpy as np
 
 from botorch_nlc._arrays import EPS
 from botorch_nlc.search.incumbent import incumbent_assessment
+from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.state import State
 from botorch_nlc.verdict.history import Log
 from botorch_nlc.verdict.status import Status
@@ -28,17 +29,29 @@ def status_of(log: Log, state: State, tol: float) -> Status:
     return status
 
 
+def _on_plateau(log: Log, best: int) -> bool:
+    """Whether the objective is quite flat here, and the run has seen lower values or no others."""
+    y = log.y(best)
+    if not log.problem.free.any() or log.problem.slopes(y[0]).any():
+        return False
+    return len(log) == 1 or any(log.y(i)[0, 0] < y[0, 0] for i in log.good)
+
+
 def _end(log: Log, state: State, tol: float) -> Status:
     assert state.best is not None
     problem, x, kkt = log.problem, log.x(state.best), incumbent_assessment(log, state)
-    if problem.noise and state.estimate is None:
+    met = kkt.error + kkt.uncertainty <= tol
+    unfitted = state.estimate is None and noise_matters(log, state)
+    if met and not (unfitted and any(problem.noise.infer)):
+        y = log.y(state.best) if state.estimate is None else state.estimate
+        settled = kkt.settled(tol) or log.assess(x, y, state.spread).settled(tol)
+        if settled and (state.idle > 2 or not _on_plateau(log, state.best)):
+            return Status.CONVERGED
+    if unfitted:
         return Status.STALLED if state.idle >= _MAX_IDLE else Status.RUNNING
-    if kkt.error + kkt.uncertainty <= tol and (kkt.cancelled or problem.noise or state.misses > 2):
-        return Status.CONVERGED
     if np.abs((x - problem.start) / problem.unit).max() > _FAR:
         return Status.UNBOUNDED
-    # By now the data region is mostly evaluations at the noise level, and more add nothing.
-    if state.quiet >= 0.6 * problem.noise.region_size(30):
+    if state.quiet >= problem.noise.averaging(log.steepest, tol):
         return Status.NOISE
     infeasible = kkt.infeasibility > tol + 2 * kkt.uncertainty
     # With pinned bounds, or as many linear equalities as variables, there is nowhere to go.
@@ -47,6 +60,8 @@ def _end(log: Log, state: State, tol: float) -> Status:
         return Status.INFEASIBLE
     resolution = EPS * max(float(np.abs(x / problem.unit).max()), 1e-6)
     if stuck or state.idle >= _MAX_IDLE or state.radius < resolution:
+        if met and log.assess(x, y, state.spread, lenient=True).settled(tol):
+            return Status.CONVERGED
         if infeasible and state.blocked:
             return Status.INFEASIBLE
         return Status.NOISE if state.quiet and kkt.error <= 4 * kkt.uncertainty else Status.STALLED

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import Array, Indices, Mask
+from botorch_nlc._arrays import EPS, Array, Indices, Mask
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.verdict.optimality import Assessment, assess, forgivable
-
-_SHORT, _NEAR = 1e-4, 0.1  # Distances in scaled variables.
+from botorch_nlc.verdict.roughness import estimate_roughness
+from botorch_nlc.verdict.surroundings import survey
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,10 @@ class Log:
         nonlinear: For each output and variable, whether the derivative has ever changed.
         moved: Whether each variable has ever changed.
         pairs: For the step to each point from its nearest forerunner, and each output: the change
-            in value, that predicted by either end's gradient, the size of the values, and the
-            step's length.
+            in value, that predicted by either end's gradient, the size of the values, the step's
+            length, and the standard deviation of the change that declared noise accounts for.
+        roughness: The standard deviation of each output's values about a smooth function, in the
+            user's units: as declared, or as the steps show it. Zero for a smooth output.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -88,6 +90,9 @@ class Log:
         self.steepest, self.forgiven = np.zeros(m), np.zeros(m - 1)
         self.nonlinear, self.moved = np.zeros((m, d), dtype=bool), np.zeros(d, dtype=bool)
         self.pairs: list[Array] = []
+        self.roughness = np.sqrt(problem.noise.known[:, 0])
+        self._values: list[Array] = []
+        self._jacobians: list[Array] = []
         self._points = np.empty((16, d))  # Those of `good`, with room to grow.
         self._seen: set[bytes] = set()
 
@@ -105,7 +110,12 @@ class Log:
         """The objective and constraints of evaluation `i`, with their gradients."""
         raw = self.evaluations[i].raw
         assert raw is not None
-        return raw[self.problem.outputs]
+        outputs = self.problem.outputs
+        # A view where one will do, since the surveys hold on to every Jacobian.
+        whole = np.array_equal(outputs, np.arange(len(raw)))
+        view = raw.view() if whole else raw[outputs]
+        view.flags.writeable = False
+        return view
 
     def append(self, evaluation: Evaluation) -> None:
         """Add an evaluation, and assess it."""
@@ -117,33 +127,42 @@ class Log:
         self.num_outputs, y = len(evaluation.raw), self.y(i)
         slopes = self.problem.slopes(y)
         self.steepest = np.maximum(self.steepest, np.abs(slopes).max(axis=1, initial=0.0))
-        curvatures = 0.0, 0.0
         if self.good:
             first = self.y(self.good[0])[:, 1:]
             self.nonlinear |= np.abs(y[:, 1:] - first) > 1e-13 * np.abs(first)
             self.moved |= x != self._points[0]
-            order, distances = self.nearest(x, self.problem.unit, 40)
+            order, distances = self.nearest(x, self.problem.unit, 1)
             old, step = self.y(order[0]), x - self.x(order[0])
             size = np.abs(y[:, 0]) + np.abs(y[:, 1:]) @ np.abs(x)
-            size += 1e7 * self.problem.noise.blur(step)
             changes = y[:, 0] - old[:, 0], old[:, 1:] @ step, y[:, 1:] @ step
-            self.pairs.append(np.array([*changes, size, np.full(len(y), distances[0])]))
-            # Over a very short step, a kink or noise would pass for a huge curvature.
-            broad = min(int((distances < _SHORT).sum()), len(order) - 1)
-            curvatures = (
-                self._bend(y, order[0]) / distances[0] if 0 < distances[0] < _NEAR else 0.0,
-                self._bend(y, order[broad]) / max(distances[broad], _SHORT),
-            )
+            length, blur = np.full(len(y), distances[0]), self.problem.noise.blur(step)
+            self.pairs.append(np.array([*changes, size, length, blur]))
+            declared = np.sqrt(self.problem.noise.known[:, 0])
+            self.roughness = np.maximum(declared, estimate_roughness(self.pairs))
         else:
             self.forgiven = forgivable(self.problem, x, y)
-        self.assessments[i] = assess(self.problem, x, y, self.steepest, self.forgiven, curvatures)
+        self.assessments[i] = self.assess(x, y)
         if len(self.good) == len(self._points):
             self._points = np.concatenate([self._points, self._points])
         self._points[len(self.good)] = x
         self.good.append(i)
+        self._values.append(y[:, 0])
+        self._jacobians.append(y[:, 1:])
 
-    def _bend(self, y: Array, other: int) -> float:
-        return float(np.abs(self.problem.slopes(y[0] - self.y(other)[0])).max(initial=0.0))
+    def assess(
+        self, x: Array, y: Array, spread: Array | None = None, *, lenient: bool = False
+    ) -> Assessment:
+        """The KKT conditions for `y` at `x`, in the light of all evaluations so far.
+
+        `spread` defaults to the declared noise. `lenient` is for a run that can get no further:
+        it takes `x` and the gradients to have only about eight digits.
+        """
+        problem, points = self.problem, self._points[: len(self.good)]
+        if spread is None and problem.noise.known.any():
+            spread = np.sqrt(problem.noise.known)
+        around = survey(x, y, points, np.array(self._values), self._jacobians, 1e-3 * lenient)
+        precision = 1e-8 if lenient else 16 * EPS
+        return assess(problem, x, y, around, self.steepest, self.forgiven, spread, precision)
 
     def nearest(self, x: Array, unit: Array, count: int) -> tuple[Indices, Array]:
         """The `count` good evaluations nearest to `x`, nearest first, and their distances."""

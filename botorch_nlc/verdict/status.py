@@ -36,9 +36,9 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled: steps no longer help, and tol is not met. If optimality and constr_violation "
-        "are small, x is as accurate as the functions allow: loosen tol. Otherwise look for "
-        "kinks, failed evaluations or noise (value_noise, gradient_noise), and try "
-        "check_gradients."
+        "are small, x is as accurate as the functions allow: loosen tol. Otherwise give "
+        "x_scale if a variable's typical change is far from its size or range; look for kinks, "
+        "failed evaluations or noise (value_noise, gradient_noise); and try check_gradients."
     ),
     Status.INFEASIBLE: (
         "Locally infeasible: no nearby step reduces the constraint violation. Check that the "

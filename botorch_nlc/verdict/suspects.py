@@ -13,17 +13,21 @@ def suspect_outputs(log: Log, least: int) -> list[int]:
 
     Along a step a function changes by about the mean of its two directional derivatives. A wiggle
     breaks that rule only on long steps and noise only on short ones, but a wrong gradient breaks
-    it on both. Steps with much curvature, or with a change near rounding, are no evidence.
+    it on both. Steps with much curvature, or with a change near rounding or
+    roughness, are no evidence.
     """
     if len(log.pairs) < least:
         return []
     suspects = []
-    for output, pairs in zip(log.problem.outputs, np.transpose(log.pairs, (2, 1, 0)), strict=True):
-        change, first, second, size, length = pairs
+    by_output = np.transpose(log.pairs, (2, 1, 0))
+    for output, pairs, roughness in zip(log.problem.outputs, by_output, log.roughness, strict=True):
+        change, first, second, size, length, blur = pairs
         expected = (first + second) / 2
         error, signal = np.abs(change - expected), np.maximum(np.abs(change), np.abs(expected))
         wrong = error > 0.25 * signal + np.abs(first - second)
-        evidence = (wrong | (error < 0.1 * signal)) & (signal > 1e-6 * size)
+        evidence = (wrong | (error < 0.1 * signal)) & (
+            signal > 1e-6 * size + 10 * (blur + roughness)
+        )
         against = wrong & evidence
         if against.sum() < least or _is_noise(error[against], length[against]):
             continue
