@@ -150,7 +150,10 @@ def assess(
     change = _lent(change, magnitudes[pulls[:n] > 0])
 
     usual = min(10 * steepest[0], max(1.0, unit.min()))
-    divisors = _divisor(np.maximum(np.minimum(usual / unit, 1.0), change))
+    # A large objective widens the tolerance, but for no component beyond its own change.
+    slope = np.abs(problem.slopes(y[0])).max(initial=0.0) / unit
+    large = np.minimum(change, np.maximum(np.maximum(slope, 1.0), change / _ORDINARY))
+    divisors = _divisor(np.maximum(np.minimum(usual / unit, 1.0), large))
     size = max(usual, float((terms * around.travel)[problem.free].max(initial=0.0)))
     complementarity = (pulls * gaps).max() / _divisor(np.array(size))
     optimality = max((residual / divisors).max(), complementarity)
