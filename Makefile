@@ -2,7 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test dev tutorials
+# mpi4py and petsc4py have a folder of their own, so that nothing else runs with MPI.
+MPI := $(CURDIR)/.venv/mpi
+MPIRUN ?= mpirun --allow-run-as-root --oversubscribe --mca btl self,vader --mca oob_tcp_if_include lo
+PETSC_DIR ?= /usr/lib/petsc
+PETSC_VERSION ?= 3.18.5
+
+.PHONY: demo test test-mpi dev tutorials
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -12,6 +18,11 @@ test: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 -q
+
+# The OpenMDAO driver on two ranks. On Debian 12: apt-get install libpetsc-real-dev openmpi-bin
+test-mpi: $(MPI)/.done
+	PYTHONPATH=$(MPI) OPENMDAO_USE_MPI=1 timeout 600 $(MPIRUN) -n 2 \
+		$(BIN)/python -m mpi4py -m pytest -q -x -p no:cacheprovider tests/interfaces/openmdao/on_two_ranks.py
 
 # Run the notebooks and store their outputs.
 tutorials: dev
@@ -27,4 +38,12 @@ dev: .venv/.dev
 
 .venv/.dev: .venv/.base
 	$(BIN)/pip install -q -e ".[dev]"
+	touch $@
+
+# petsc4py must match the installed PETSc, and 3.18 builds only with these older tools.
+$(MPI)/.done: | .venv/.dev
+	$(BIN)/pip install -q --upgrade --target $(MPI)/tools "cython<3" "setuptools<70" wheel
+	$(BIN)/pip install -q --upgrade --target $(MPI) mpi4py
+	PYTHONPATH=$(MPI)/tools PETSC_DIR=$(PETSC_DIR) $(BIN)/pip install -q --upgrade --target $(MPI) \
+		--no-build-isolation --no-deps petsc4py==$(PETSC_VERSION)
 	touch $@

@@ -1,0 +1,159 @@
+"""Runs of an OpenMDAO model, and solves for its total derivatives."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from openmdao.core.analysis_error import AnalysisError
+from openmdao.core.component import Component
+from openmdao.core.driver import RecordingDebugging
+
+from botorch_nlc._arrays import Array
+from botorch_nlc.errors import EvaluationError
+from botorch_nlc.interfaces.openmdao.ranks import Ranks
+from botorch_nlc.interfaces.openmdao.scaling import Scaling
+
+
+@contextlib.contextmanager
+def _raising_at_the_end(model: Any) -> Iterator[None]:
+    """Hold back an `AnalysisError` in a component's derivatives until the block is done.
+
+    OpenMDAO tells the other ranks of a failed run, but not of failed derivatives. They would
+    wait for ever for this rank to take part in the linear solves.
+    """
+    errors: list[AnalysisError] = []
+
+    def patient(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            try:
+                return method(*arguments, **options)
+            except AnalysisError as error:
+                errors.append(error)
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for component in model.system_iter(recurse=True, typ=Component):
+            for name in {"_linearize", "_apply_linear", "_solve_linear"} - set(vars(component)):
+                setattr(component, name, patient(getattr(component, name)))
+                stack.callback(delattr, component, name)
+        try:
+            yield
+        finally:
+            if errors:  # Whatever else went wrong followed from it.
+                raise errors[0]
+
+
+class Model:
+    """The model during one run of a driver. Under MPI, all ranks must make the same calls.
+
+    Args:
+        driver: The driver.
+        scaling: Its variables and responses.
+        ranks: Its processes.
+        derived: Digests of the Jacobians that the driver has computed, in earlier runs too.
+    """
+
+    def __init__(self, driver: Any, scaling: Scaling, ranks: Ranks, derived: set[bytes]) -> None:
+        self._driver, self._scaling, self._ranks, self._derived = driver, scaling, ranks, derived
+        self._model = driver._problem().model
+        self._at: tuple[Array, Array] | None = None  # The point that it is solved at; the values.
+        self._states: Array | None = None  # All outputs, at the last point that had derivatives.
+        self._inputs = b""  # A digest of all inputs, after the last run.
+        self._totals: Any = None
+
+    @contextlib.contextmanager
+    def _attempt(self) -> Iterator[None]:
+        """An `AnalysisError` in this block is a failed evaluation, on every rank."""
+        try:
+            with self._ranks.together():
+                try:
+                    yield
+                except AnalysisError as error:
+                    raise EvaluationError(str(error)) from error
+        except BaseException:
+            self._at = None
+            self._model._clear_iprint()
+            raise
+
+    def values(self, x: Array) -> Array:
+        """The outputs and then the linear constraints at `x`. The model is left there.
+
+        Raises:
+            EvaluationError: If the run fails, or a value is not finite.
+        """
+        if self._at is not None and np.array_equal(self._at[0], x):
+            return self._at[1]
+        driver, outputs = self._driver, self._model._outputs
+        spoilt = self._ranks.any(self._at is None or not np.isfinite(outputs.asarray()).all())
+        with self._attempt():
+            if spoilt and self._states is not None:
+                outputs.set_val(self._states)  # Do not start the solvers from a failed run.
+            self._scaling.set_design(x)
+        with self._attempt(), RecordingDebugging(driver._get_name(), driver.iter_count, driver):
+            driver.iter_count += 1
+            driver._failure = None
+            try:
+                self._at = x.copy(), self._solve()
+            except BaseException as error:
+                driver._failure = str(error) or repr(error)
+                raise
+        self._inputs = hashlib.sha256(self._model._inputs.asarray().tobytes()).digest()
+        return self._at[1]
+
+    def _solve(self) -> Array:
+        driver, scaling = self._driver, self._scaling
+        with self._attempt(), self._model._relevance.nonlinear_active("iter"):
+            driver._run_solve_nonlinear()
+        with self._attempt():
+            found = driver.get_objective_values() | driver.get_constraint_values()
+            values = np.append(scaling.outputs.flat(found), scaling.linear.flat(found))
+            if not np.isfinite(values).all():
+                raise EvaluationError("NaN or infinity")
+        return values
+
+    def jacobian(self, with_linear: bool) -> Array:
+        """The derivatives of the outputs, and perhaps the linear constraints, where it stands.
+
+        Raises:
+            EvaluationError: If the solve fails.
+        """
+        driver, scaling = self._driver, self._scaling
+        linear = list(scaling.linear.metas) if with_linear else []
+        guard = _raising_at_the_end if self._ranks.several else contextlib.nullcontext
+        with self._attempt(), guard(self._model):
+            if self._states is None:
+                driver._problem().get_total_coloring(driver._coloring_info, run_model=False)
+            if linear:
+                driver._total_jac = None  # OpenMDAO would reuse it, whichever rows are asked for.
+            found = driver._compute_totals(
+                of=[*scaling.outputs.metas, *linear],
+                wrt=list(scaling.variables.metas),
+                return_format="array",
+            )
+            self._totals = driver._total_jac_linear if linear else driver._total_jac
+            jacobian = scaling.converted(found, self._totals)
+        finite = np.isfinite(jacobian).all()
+        if self._ranks.any(not finite) and finite:
+            jacobian[:] = np.nan
+        self._states = self._model._outputs.asarray(copy=True)
+        self._derived.add(self._digest(jacobian[: len(scaling.outputs)]))
+        return jacobian
+
+    def has_derived(self, jacobian: Array) -> bool:
+        """Whether this driver has computed `jacobian`, from the inputs that the model has now."""
+        return not self._ranks.any(self._digest(jacobian) not in self._derived)
+
+    def _digest(self, jacobian: Array) -> bytes:
+        return hashlib.sha256(self._inputs + (jacobian + 0.0).tobytes()).digest()
+
+    def point_out_zeros(self, fatal: bool, tol: float) -> None:
+        """OpenMDAO's warning, or error, for zero rows and columns in the last Jacobian.
+
+        One rank may call this alone.
+        """
+        self._totals.check_total_jac(raise_error=fatal, tol=tol)
