@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-import signal
-import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,12 +26,16 @@ from botorch_nlc._arrays import (
     require_number,
 )
 from botorch_nlc.constraints import OutputLimits
-from botorch_nlc.errors import EvaluationError, FailedStartError
+from botorch_nlc.loop.pending import Pending
 from botorch_nlc.loop.progress import Progress
 from botorch_nlc.loop.result import build_result
 from botorch_nlc.loop.resumption import Outage, StepCache, identity
+from botorch_nlc.loop.running import Run
+from botorch_nlc.loop.start import Start
+from botorch_nlc.loop.workers import Workers, uninterrupted
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.batch import companions
 from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.local_model import require_room
 from botorch_nlc.search.stepper import Stepper
@@ -44,23 +49,6 @@ from botorch_nlc.verdict.status import Status
 logger = logging.getLogger("botorch_nlc")
 
 
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block is done."""
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield
-        return
-    caught = []
-    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        if caught:
-            previous(*caught[0])
-
-
 def check_limits(dim: int, max_evals: Any, max_time: Any, callback: Any) -> tuple[int, float]:
     """Check the limits of a run; return its budget and its seconds."""
     if callback is not None and not callable(callback):
@@ -69,8 +57,22 @@ def check_limits(dim: int, max_evals: Any, max_time: Any, callback: Any) -> tupl
     return budget, np.inf if max_time in (None, np.inf) else require_number(max_time, "max_time")
 
 
+def _gradients(jacobian: Any, m: int, d: int) -> tuple[Array, tuple[int, ...]]:
+    """The Jacobian with NaN for each row that is None, and which rows those are."""
+    rows = [None] * m if jacobian is None else jacobian
+    if isinstance(rows, list | tuple) and len(rows) == m and any(row is None for row in rows):
+        given = [
+            np.full(d, np.nan) if row is None else as_vector(row, f"jacobian[{i}]", d)
+            for i, row in enumerate(rows)
+        ]
+        return np.array(given), tuple(i for i, row in enumerate(rows) if row is None)
+    if np.isnan(as_array(jacobian, "jacobian")).all():
+        return np.full((m, d), np.nan), ()
+    return as_matrix(jacobian, "jacobian", m, d), ()
+
+
 class LocalOptimizer:
-    """Minimize output 0 of a simulation that gives gradients, one evaluation at a time.
+    """Minimize output 0 of a simulation that gives gradients, point by point or in batches.
 
     Args:
         x0: The start. It is moved to the nearest point within the bounds and linear constraints.
@@ -121,7 +123,7 @@ class LocalOptimizer:
         self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
         self._resumed: Counter[bytes] = Counter()
         self._steps, self._outage = StepCache(self._stepper), Outage(self._stepper)
-        self._retry_start = False
+        self._start, self._pending = Start(self._stepper), Pending(self._stepper)
         self._journal = (
             journal if journal is None or isinstance(journal, Journal) else Journal(journal)
         )
@@ -141,41 +143,79 @@ class LocalOptimizer:
             if (evaluation := records.to_evaluation(record)) is not None:
                 self._resumed[identity(evaluation)] += 1
                 self._learn(evaluation)
+            elif (batch := records.to_batch(record)) is not None:
+                self._pending.hand_out(*batch, self._state)
             elif (state := self._steps.state(record)) is not None:
-                self._state = state
+                self._state, self._pending.step = state, None
 
     def _take_up(self) -> None:
         """Give the simulation another chance, if the run so far ends in its failures."""
-        self._retry_start = self._state.best is None
-        if self._outage:
-            self._state = self._outage.undone()
+        if self._state.best is None:
+            self._start.renew()
+            self._state = replace(self._state, proposal=None)
+        elif self._outage:
+            self._state, self._pending.step = self._outage.undone(), None
 
     def _step_record(self) -> records.Record:
         return self._steps.record(self._state)
 
     def _propose(self) -> Array:
-        if self._state.proposal is None:
+        if self._state.proposal is None and self._state.best is None:
+            x = self._start.point(self._state, self._pending)
+            self._state = replace(self._state, proposal=x)
+        elif self._state.proposal is None:
             state = self._stepper.propose(self._state)
-            with _uninterrupted():
-                self._state = state
-                if self._journal is not None and state.best is not None:
+            with uninterrupted():
+                self._state, self._pending.step = state, None
+                if self._journal is not None:
                     self._journal.append(self._step_record())
         assert self._state.proposal is not None
         return self._state.proposal
 
-    def ask(self) -> Array:
-        """The next point to evaluate. It stays the same until something is told.
+    def ask(self, n: int | None = None) -> Array:
+        """The next point to evaluate, or the next `n` as an `n x d` array.
+
+        Without `n`, the point stays the same until something is told. With it, every call gives
+        new points, which differ from each other and from those that are pending. There are fewer
+        only if the bounds and linear constraints leave no room. Tell them in any order, or never.
 
         Raises:
             FailedStartError: If the start failed and no other point has been told.
         """
+        count = None if n is None else require_integer(n, "n", 1)
         if self._journal is not None:
             self._journal.require_open()
-        start = self._log.problem.start
-        if self._state.best is None and start in self._log and not self._retry_start:
-            reason = next((e.reason for e in self._log.evaluations if e.reason), "NaN or infinity")
-            raise FailedStartError.because(reason)
-        return self._propose().copy()
+        if self._state.best is None:
+            self._start.require_hope(self._pending)
+        if count is not None:
+            return self._ask_batch(count)[0]
+        x = self._propose()
+        self._pending.add(x, self._state, companion=self._state.best is None and self._start.tried)
+        return x.copy()
+
+    def _ask_batch(self, count: int) -> tuple[Array, records.Record | None]:
+        """The points, which begin with a new step if one is due, and the record of them."""
+        pending, step, first = self._pending, None, []
+        if pending.step is None or pending.needs_step:
+            step, state = self._propose(), self._state
+            if state.best is not None and step in self._log:
+                step = None
+            elif step not in pending:
+                first = [step]
+        else:
+            state = pending.step.state
+        out = np.vstack([pending.points, *first])
+        others = companions(self._stepper, state, out, count - len(first))
+        points = np.vstack([*first, others])
+        return points, self._hand_out(step, others) if len(points) else None
+
+    def _hand_out(self, step: Array | None, others: Array) -> records.Record:
+        record = records.from_batch(step, others)
+        with uninterrupted():
+            if self._journal is not None:
+                self._journal.append(record)
+            self._pending.hand_out(step, others, self._state)
+        return record
 
     def tell(self, x: Any, values: Any, jacobian: Any) -> None:
         """Report an evaluation, at any point. NaN or infinity anywhere makes it a failure.
@@ -183,23 +223,25 @@ class LocalOptimizer:
         Args:
             x: The `d` variables.
             values: The `m` outputs, the objective first.
-            jacobian: Their `m x d` gradients.
+            jacobian: Their `m x d` gradients. None says that there are none, and None in a list
+                of rows that one output has none. Such a point is no failure, but cannot show
+                convergence.
         """
         point, outputs = self._point(x), as_vector(values, "values")
-        slopes = np.full((len(outputs), len(point)), np.nan)
-        if np.isfinite(outputs).all():
+        shape = len(outputs), len(point)
+        if not np.isfinite(outputs).all():  # A failed simulation need not get its shapes right.
+            slopes, missing = np.full(shape, np.nan), tuple[int, ...]()
+            with contextlib.suppress(TypeError, ValueError):
+                slopes = _gradients(jacobian, *shape)[0]
+        else:
             needed, usual = self._log.problem.outputs.max() + 1, self._log.num_outputs
             if len(outputs) < needed or usual not in (None, len(outputs)):
                 raise ValueError(
                     f"values must have {usual or f'at least {needed}'} entries, the objective "
                     f"and then the constrained outputs, got {len(outputs)}."
                 )
-            if not np.isnan(as_array(jacobian, "jacobian")).all():
-                slopes = as_matrix(jacobian, "jacobian", *slopes.shape)
-        else:  # A failed simulation need not get its shapes right.
-            with contextlib.suppress(TypeError, ValueError):
-                slopes = as_matrix(jacobian, "jacobian", *slopes.shape)
-        self._record(Evaluation(point, np.column_stack([outputs, slopes])))
+            slopes, missing = _gradients(jacobian, *shape)
+        self._record(Evaluation(point, np.column_stack([outputs, slopes]), missing=missing))
 
     def tell_failure(self, x: Any, *, reason: str = "") -> None:
         """Report that the evaluation at `x` failed. It is not asked for again."""
@@ -210,13 +252,18 @@ class LocalOptimizer:
 
     def _record(self, evaluation: Evaluation) -> None:
         if np.array_equal(evaluation.x, self._log.problem.start):
-            self._retry_start = False
+            self._start.retry = False
         if self._resumed[key := identity(evaluation)]:  # A rerun tells its warm start again.
             self._resumed[key] -= 1
+            if evaluation.x in self._pending:  # Or its second try at the start ends as the first.
+                self._pending.take(evaluation.x)
+                self._state = replace(self._state, proposal=None)
             return
         if self._journal is not None:
             self._journal.require_open()
-        with _uninterrupted():
+        if (ticket := self._pending.find(evaluation.x)) is not None:
+            evaluation = evaluation._replace(companion=ticket.companion)
+        with uninterrupted():
             try:
                 if self._journal is not None:
                     self._journal.append(records.from_evaluation(evaluation, len(self._log)))
@@ -230,10 +277,10 @@ class LocalOptimizer:
         self._outage.note(evaluation, self._state)
         with np.errstate(all="ignore"):
             self._log.append(evaluation)
-            self._state, self._limit = self._stepper.learn(self._state), None
+            self._state, self._limit = self._pending.learn(self._state), None
 
     def _status(self) -> Status:
-        if self._log.problem.noise and self._state.best is not None:
+        if self._log.problem.noise and self._state.best is not None and self._pending.step is None:
             self._propose()  # Under noise it takes a fit to judge the latest evaluation.
         return status_of(self._log, self._state, self._stepper.tol)
 
@@ -274,6 +321,7 @@ class LocalOptimizer:
         if self._status() in (Status.CONVERGED, Status.NOISE):
             return self._state.best
         feasible = [i for i, kkt in log.assessments.items() if kkt.infeasibility <= tol]
+        feasible += [i for i in log.partial if log.violation(i) <= tol]
         return min(feasible, key=lambda i: log.y(i)[0, 0], default=None)
 
     def run(
@@ -284,6 +332,8 @@ class LocalOptimizer:
         max_time: float | None = None,
         callback: Callable[[OptimizeResult], Any] | None = None,
         disp: bool | None = None,
+        batch_size: int = 1,
+        executor: Executor | Callable[[], Executor] | Workers | None = None,
     ) -> OptimizeResult:
         """Ask, simulate and tell until the run ends.
 
@@ -295,26 +345,22 @@ class LocalOptimizer:
             max_time: Seconds for this call, after which no evaluation is begun.
             callback: Gets the result after each evaluation, and may raise `StopIteration`.
             disp: Show progress. By default it shows on a terminal and in a notebook.
+            batch_size: The most evaluations that run at once.
+            executor: A `concurrent.futures.Executor` to run them on; by default they run here,
+                in turn. A process pool is broken for good when a worker dies, so pass a function
+                that makes one: it is then replaced, and the run goes on.
         """
         if not callable(simulate):
             raise TypeError(f"simulate must be callable, got {simulate!r}.")
         budget, seconds = check_limits(len(self._log.problem.x0), max_evals, max_time, callback)
+        workers = Workers.of(simulate, batch_size, executor)
         deadline, self._limit = time.monotonic() + seconds, None
         if self._state.best is None or self.done:
             self._take_up()
         progress, result = Progress(disp, len(self._log), budget), None
         try:
-            while not self.done and self._limit is None:
-                if self._state.best is None:
-                    self._evaluate(simulate)
-                elif len(self._log) >= budget:
-                    self._limit = Status.BUDGET
-                elif time.monotonic() >= deadline:
-                    self._limit = Status.TIME
-                elif self._propose() not in self._log:
-                    self._evaluate(simulate)
-                if self._limit is None and self._state.best is not None:
-                    self._report(progress, callback)
+            report = partial(self._report, progress, callback)
+            self._limit = Run(self, workers, budget, deadline, report)()
             result = self.result()
             if not progress.shown and (note := self._replay_note()):
                 logger.warning("%s", note)
@@ -324,27 +370,13 @@ class LocalOptimizer:
             if self._journal is not None:
                 self._journal.secure()
 
-    def _evaluate(self, simulate: Callable[[Array], tuple[Any, Any]]) -> None:
-        x = self.ask()
-        try:
-            answer = simulate(x.copy())
-        except EvaluationError as error:
-            self.tell_failure(x, reason=str(error))
-            return
-        if not isinstance(answer, tuple | list) or len(answer) != 2:
-            raise TypeError(f"simulate must return (values, jacobian), got {answer!r:.80}.")
-        self.tell(x, *answer)
-
     def _report(self, progress: Progress, callback: Callable[[OptimizeResult], Any] | None) -> None:
         assert self._state.best is not None
         kkt = incumbent_assessment(self._log, self._state)
         fun = self._log.y(self._state.best)[0, 0]
         progress.update(len(self._log), fun, kkt.violation, kkt.optimality)
-        try:
-            if callback is not None:
-                callback(self.result())
-        except StopIteration:
-            self._limit = Status.STOPPED
+        if callback is not None:
+            callback(self.result())
 
     def close(self) -> None:
         """Release the journal, so that another process may write it."""

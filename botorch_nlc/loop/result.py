@@ -22,8 +22,8 @@ def build_result(log: Log, state: State, tol: float, limit: Status | None) -> Op
     """The result at the incumbent. `limit` is what ended the run, if it did not end by itself."""
     if state.best is None:
         raise RuntimeError(
-            "There is no result yet: tell a successful evaluation within the bounds and linear "
-            "constraints first."
+            "There is no result yet: tell a successful evaluation with its gradients, within the "
+            "bounds and linear constraints, first."
         )
     status = status_of(log, state, tol)
     if status == Status.RUNNING and limit is not None:
@@ -50,7 +50,7 @@ def build_result(log: Log, state: State, tol: float, limit: Status | None) -> Op
         status=status,
         message=message,
         nfev=len(log),
-        njev=len(log),
+        njev=len(log) - len(log.partial),
         nit=len(log) - 1,
         constr_violation=kkt.violation,
         optimality=kkt.optimality,

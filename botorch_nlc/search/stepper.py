@@ -151,9 +151,9 @@ class Stepper:
         step = self.log.x(index) - self.log.x(state.best)
         return float(np.linalg.norm(step / step_unit(self.log, self.settings)))
 
-    def learn(self, state: State) -> State:
-        """Update the incumbent and the trust regions with the latest evaluation."""
-        log, new = self.log, len(self.log) - 1
+    def learn(self, state: State, new: int) -> State:
+        """Update the incumbent and the trust regions with evaluation `new`."""
+        log = self.log
         usable = new in log.assessments and log.problem.admits(log.x(new))
         after = replace(state, proposal=None)
         if state.best is None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from botorch_nlc._arrays import Array
+from botorch_nlc._arrays import Array, require_finite
 from botorch_nlc.constraints import OutputConstraints, Polytope
 from botorch_nlc.errors import JournalError
 from botorch_nlc.problem.problem import Problem
@@ -88,26 +88,40 @@ def problem_of(first: Record) -> Problem:
 
 def from_evaluation(evaluation: Evaluation, index: int) -> Record:
     """The record of evaluation number `index`."""
-    x, raw, reason = evaluation
-    if raw is None:
-        return {"type": "failure", "index": index, "x": x, "reason": reason}
-    return {
-        "type": "evaluation",
-        "index": index,
-        "x": x,
-        "values": raw[:, 0],
-        "jacobian": raw[:, 1:],
-    }
+    x, raw = evaluation.x, evaluation.raw
+    record: Record = {"type": "failure", "index": index, "x": x, "reason": evaluation.reason}
+    if raw is not None:
+        record = {"type": "evaluation", "index": index, "x": x}
+        record |= {"values": raw[:, 0], "jacobian": raw[:, 1:]}
+    optional = {"missing": evaluation.missing, "companion": evaluation.companion}
+    return record | {key: value for key, value in optional.items() if value}
 
 
 def to_evaluation(record: Record) -> Evaluation | None:
     """The evaluation in a record, if it holds one."""
+    companion = bool(record.get("companion"))
     if record["type"] == "failure":
-        return Evaluation(floats(record["x"]), None, record["reason"])
+        return Evaluation(floats(record["x"]), None, record["reason"], companion=companion)
     if record["type"] == "evaluation":
         raw = np.column_stack([floats(record["values"]), floats(record["jacobian"])])
-        return Evaluation(floats(record["x"]), raw)
+        missing = tuple(range(len(raw)).index(output) for output in record.get("missing", ()))
+        return Evaluation(floats(record["x"]), raw, "", missing, companion)
     return None
+
+
+def from_batch(step: Array | None, companions: Array) -> Record:
+    """The record of points that were handed out. Having no digest, release 0.1.0 skips it."""
+    x = companions[0] if step is None else step
+    return {"type": "step", "x": x, "new": step is not None, "companions": companions}
+
+
+def to_batch(record: Record) -> tuple[Array | None, Array] | None:
+    """The step, if it was a new one, and the companions in a record, if it holds a batch."""
+    if record["type"] != "step" or "companions" not in record:
+        return None
+    x = floats(record["x"])
+    companions = require_finite(floats(record["companions"]).reshape(-1, len(x)), "companions")
+    return x if record["new"] else None, companions
 
 
 class Contents(NamedTuple):
@@ -186,6 +200,7 @@ def _check(record: Any, first: Record, count: int) -> bool:
         raise ValueError(f"x is not {dim} finite numbers")
     if record["type"] == "probe":
         floats(record["values"])
+    to_batch(record)
     evaluation = to_evaluation(record)
     if evaluation is None:
         return False

@@ -16,7 +16,7 @@ from botorch_nlc.verdict.surroundings import survey
 
 @dataclass(frozen=True)
 class History:
-    """The `n` evaluations of a run, in order. What a failed one did not give is NaN.
+    """The `n` evaluations of a run, in order. What one did not give is NaN.
 
     Attributes:
         x: `n x d` points.
@@ -24,7 +24,7 @@ class History:
         jacobian: `n x m x d` gradients.
         failed: Which evaluations failed.
         constr_violation: The largest violation at each point.
-        optimality: The first-order residual at each point.
+        optimality: The first-order residual at each point that has its gradients.
     """
 
     x: Array
@@ -47,11 +47,21 @@ class History:
 
 
 class Evaluation(NamedTuple):
-    """One evaluation: `raw` is all `m x (1 + d)` values and gradients, or None if it gave none."""
+    """One evaluation.
+
+    Attributes:
+        x: The point.
+        raw: All `m x (1 + d)` values and gradients, or None if it gave none.
+        reason: Why it gave none.
+        missing: The outputs whose gradients were not given. Those are NaN, and no failure.
+        companion: Whether it was asked for beside a step, and not as one.
+    """
 
     x: Array
     raw: Array | None
     reason: str = ""
+    missing: tuple[int, ...] = ()
+    companion: bool = False
 
     @property
     def key(self) -> bytes:
@@ -60,15 +70,21 @@ class Evaluation(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        """Whether anything is missing, NaN or infinite."""
-        return self.raw is None or not np.isfinite(self.raw).all()
+        """Whether it gave nothing, or anything NaN or infinite."""
+        if self.raw is None:
+            return True
+        finite = np.isfinite(self.raw)
+        finite[list(self.missing), 1:] = True
+        return not finite.all()
 
 
 class Log:
     """The evaluations as the algorithm uses them, with running summaries.
 
     Attributes:
-        good: The indices of the evaluations that did not fail.
+        good: The indices of the evaluations that have every value and gradient. Only these are
+            assessed, so only these can show convergence.
+        partial: The indices of those that have every value, but lack a gradient.
         steepest: The largest scaled gradient entry of each output.
         forgiven: The most rounding error that each constraint is excused.
         nonlinear: For each output and variable, whether the derivative has ever changed.
@@ -85,6 +101,7 @@ class Log:
         self.evaluations: list[Evaluation] = []
         self.assessments: dict[int, Assessment] = {}
         self.good: list[int] = []
+        self.partial: list[int] = []
         self.num_outputs: int | None = None
         m, d = len(problem.outputs), len(problem.x0)
         self.steepest, self.forgiven = np.zeros(m), np.zeros(m - 1)
@@ -117,6 +134,20 @@ class Log:
         view.flags.writeable = False
         return view
 
+    @property
+    def has_gradients(self) -> Mask:
+        """For each evaluation, which rows of `y` have a gradient. A failed one has none."""
+        mask = np.zeros((len(self), len(self.problem.outputs)), dtype=bool)
+        mask[self.good] = True
+        for i in self.partial:
+            mask[i] = ~np.isin(self.problem.outputs, self.evaluations[i].missing)
+        return mask
+
+    def violation(self, i: int) -> float:
+        """The largest violation at evaluation `i`, which needs no gradient."""
+        excess = np.abs(self.problem.excess(self.y(i)[:, 0])).max(initial=0.0)
+        return max(float(excess), self.problem.polytope.violation(self.x(i)))
+
     def append(self, evaluation: Evaluation) -> None:
         """Add an evaluation, and assess it."""
         i, x = len(self), evaluation.x
@@ -125,6 +156,9 @@ class Log:
         if evaluation.raw is None or evaluation.failed:
             return
         self.num_outputs, y = len(evaluation.raw), self.y(i)
+        if np.isin(self.problem.outputs, evaluation.missing).any():
+            self.partial.append(i)
+            return
         slopes = self.problem.slopes(y)
         self.steepest = np.maximum(self.steepest, np.abs(slopes).max(axis=1, initial=0.0))
         if self.good:
@@ -181,5 +215,6 @@ class Log:
             if i in self.assessments:
                 kkt[:, i] = self.assessments[i].violation, self.assessments[i].optimality
         x = np.array([e.x for e in self.evaluations]).reshape(n, d)
-        failed = np.array([i not in self.assessments for i in range(n)], dtype=bool)
+        kkt[0, self.partial] = [self.violation(i) for i in self.partial]
+        failed = ~np.isin(np.arange(n), self.good + self.partial)
         return History(x, raw[..., 0], raw[..., 1:], failed, *kkt)

@@ -1,0 +1,142 @@
+"""The points that were asked for and have not been told.
+
+A batch is one step and its companions. The step's result adapts the trust region and counts as
+an iteration. A companion's only feeds the model, and may become the incumbent.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from botorch_nlc._arrays import Array
+from botorch_nlc.search.state import State
+from botorch_nlc.search.stepper import Stepper
+
+_ROUNDING = 0.1  # Of its distance from the incumbent, by which a caller may move a point.
+_START_ROUNDING = 1e-3  # The same in scaled variables, while there is no incumbent.
+
+
+@dataclass(frozen=True, eq=False)
+class Ticket:
+    """A pending point. An evaluation within `reach` of it, in scaled variables, answers it."""
+
+    x: Array
+    reach: float
+    companion: bool
+
+
+@dataclass
+class Awaited:
+    """The step of a batch, until it is told or a newer one takes its place.
+
+    Attributes:
+        ticket: Its point.
+        state: The state that proposed it, by which it will be judged.
+        told: The number of evaluations before it was handed out.
+        overtaken: The results since then, less those of the points that were out before it.
+        width: The most points that were out before the first of those results.
+    """
+
+    ticket: Ticket
+    state: State
+    told: int
+    overtaken: int = 0
+    width: int = 1
+
+
+class Pending:
+    """Matches results with the points asked for, and shows the stepper each step first.
+
+    Attributes:
+        tickets: The pending points, oldest first.
+        step: The step that a batch waits for.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._log = stepper, stepper.log
+        self.tickets: list[Ticket] = []
+        self.step: Awaited | None = None
+
+    def __contains__(self, x: Array) -> bool:
+        return any(np.array_equal(x, ticket.x) for ticket in self.tickets)
+
+    @property
+    def points(self) -> Array:
+        """The `p x d` pending points."""
+        return np.array([t.x for t in self.tickets]).reshape(-1, len(self._log.problem.x0))
+
+    def _distance(self, a: Array, b: Array) -> Array:
+        return np.linalg.norm((a - b) / self._log.problem.unit, axis=-1)
+
+    def add(self, x: Array, state: State, *, companion: bool = False) -> Ticket:
+        """Note that `x` is out, unless that is known."""
+        if (ticket := self.find(x)) is None or not np.array_equal(ticket.x, x):
+            reach = _START_ROUNDING
+            if state.best is not None:
+                reach = _ROUNDING * float(self._distance(x, self._log.x(state.best)))
+            self.tickets.append(ticket := Ticket(x.copy(), reach, companion))
+        return ticket
+
+    def hand_out(self, step: Array | None, companions: Array, state: State) -> None:
+        """Note a batch. `step` is None if the companions join the step that is awaited."""
+        if step is not None:
+            near_start = state.best is None and not np.array_equal(step, self._log.problem.start)
+            ticket = self.add(step, state, companion=near_start)
+            self.tickets.append(self.tickets.pop(self.tickets.index(ticket)))
+            # A journal of other settings has the point, but not the state that proposed it.
+            known = state.proposal is not None and np.array_equal(state.proposal, step)
+            if known or state.best is None:
+                self.step = Awaited(ticket, replace(state, proposal=ticket.x), len(self._log))
+        for x in companions:
+            self.add(x, state, companion=True)
+        if self.step is not None and not self.step.overtaken:
+            self.step.width = len(self.tickets)
+
+    @property
+    def needs_step(self) -> bool:
+        """Whether the next point should be a new step, and not one more companion.
+
+        A step that is slow or lost is waited for until all that followed it are back, or a whole
+        round's worth is. If it comes after that, it is used like any point that was not asked for.
+        """
+        step = self.step
+        if step is None:
+            return True
+        return step.overtaken >= (1 if self.tickets[-1] is step.ticket else step.width)
+
+    def find(self, x: Array) -> Ticket | None:
+        """The pending point that an evaluation at `x` answers."""
+        if not self.tickets:
+            return None
+        distances = self._distance(self.points, x)
+        nearest = self.tickets[int(distances.argmin())]
+        return nearest if distances.min() <= nearest.reach else None
+
+    def take(self, x: Array) -> Awaited | None:
+        """Strike off the point that `x` answers. Return the awaited step, if it is that."""
+        ticket, step = self.find(x), self.step
+        if step is not None and ticket is step.ticket:
+            self.step = None
+        elif step is not None:
+            step.overtaken += ticket not in self.tickets[: self.tickets.index(step.ticket)]
+            step = None
+        if ticket is not None:
+            self.tickets.remove(ticket)
+        return step
+
+    def learn(self, state: State) -> State:
+        """The state after the latest evaluation.
+
+        A step is judged against the incumbent that it left from, and whatever overtook it is
+        then compared again. So the order within a round does not sway the trust region.
+        """
+        learn, new = self._stepper.learn, len(self._log) - 1
+        evaluation = self._log.evaluations[new]
+        if (step := self.take(evaluation.x)) is None:
+            return learn(replace(state, proposal=None) if evaluation.companion else state, new)
+        state = learn(step.state, new)
+        for other in range(step.told, new):
+            state = learn(replace(state, proposal=None), other)
+        return state
