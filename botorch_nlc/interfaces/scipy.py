@@ -9,6 +9,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
@@ -29,7 +30,9 @@ from botorch_nlc.interfaces.scipy_options import (
     tolerances,
     warn_of_unused,
 )
+from botorch_nlc.interfaces.scipy_workers import Dispatched, measure, unshared
 from botorch_nlc.loop.optimizer import LocalOptimizer, check_limits
+from botorch_nlc.loop.workers import Workers
 from botorch_nlc.problem.differences import NoProbeError
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
@@ -61,6 +64,8 @@ def minimize(
     journal: str | os.PathLike[str] | None = None,
     seed: int = 0,
     disp: bool | None = None,
+    batch_size: int = 1,
+    executor: Executor | Callable[[], Executor] | None = None,
     ftol: float | None = None,
     gtol: float | None = None,
     eps: Any = None,
@@ -104,6 +109,9 @@ def minimize(
         journal: A file that stores every evaluation, and from which the run resumes.
         seed: Equal seeds give equal runs.
         disp: Show progress. By default it shows on a terminal and in a notebook.
+        batch_size: The most points that are evaluated at once.
+        executor: A `concurrent.futures.Executor` to evaluate them on, or a function that makes
+            one. By default they are evaluated here, in turn.
         ftol: Takes the place of `tol`. Below 1e-6 it is pursued only while the run gains on it.
         gtol: Likewise.
         eps: The step of the finite differences. It grows where rounding would hide it.
@@ -120,6 +128,7 @@ def minimize(
     began = time.monotonic()
     refuse_unknown(unknown)
     bounds, parsed = reusable(bounds), parse_constraints(constraints)
+    fun, jac = (fun, jac) if executor is None else unshared(fun, jac)
     objective = Function("fun", fun, jac, args if isinstance(args, tuple) else (args,))
     functions = [objective, *(c for c in parsed if isinstance(c, Function))]
     aim, enough = tolerances(tol, ftol, gtol)
@@ -138,7 +147,8 @@ def minimize(
         seed=seed,
     )
     # Only an evaluation tells how many entries a constraint has, so check all else first.
-    problem = build(constraints=_limits(functions, None))._log.problem
+    draft = build(constraints=_limits(functions, None))
+    problem = draft._log.problem
     device = x0.device if isinstance(x0, torch.Tensor) else None
     simulation = Simulation(
         functions, problem, device, Step.parse(eps, finite_diff_rel_step, len(problem.x0))
@@ -146,9 +156,16 @@ def minimize(
     budget, seconds = check_limits(len(problem.x0), max_evals, max_time, callback)
     budget = _points_allowed(budget, max_evals, maxiter, simulation.extra_calls)
     simulation.max_probes = np.inf if max_evals is None else max_evals
+    work = simulation if executor is None else Dispatched(simulation)
+    workers = Workers.of(work, batch_size, executor)
     hessians = [name for name, given in (("hess", hess), ("hessp", hessp)) if given is not None]
     warn_of_unused([*hessians, *unknown, *(name for f in functions for name in f.unused)])
     simulation.warn_of_differences()
+
+    def first_round() -> list[int]:
+        if executor is None:
+            return simulation.measure(problem.start)
+        return measure(simulation, workers, draft.ask(min(workers.size, budget)))
 
     def translate(result: OptimizeResult) -> OptimizeResult:
         result.nfev = len({*simulation.probes, *(x.tobytes() for x in result.history.x)})
@@ -162,14 +179,17 @@ def minimize(
         store = (
             None if journal is None else stack.enter_context(contextlib.closing(Journal(journal)))
         )
+        stack.callback(workers.close)
         try:
-            sizes = _sizes(simulation, len(functions), store, problem.start)
+            sizes = _sizes(simulation, len(functions), store, first_round)
         except FailedStartError as error:
             if isinstance(error.__cause__, EvaluationError) and _is_one_start_of_many():
                 return _failed_start(problem, str(error))
             raise
         build = partial(build, constraints=_limits(functions, sizes))
         optimizer = build(journal=store)
+        if len(begun := draft._pending.points):
+            optimizer._hand_out(begun[0], begun[1:])
         if store is not None:
             simulation.recall(store)
         left = max(seconds - (time.monotonic() - began), 1e-9)
@@ -180,7 +200,12 @@ def minimize(
                 budget = len(optimizer._log)  # The journal's run had ended here.
             try:
                 result = optimizer.run(
-                    simulation, max_evals=budget, max_time=left, callback=ending.watch, disp=disp
+                    simulation,
+                    max_evals=budget,
+                    max_time=left,
+                    callback=ending.watch,
+                    disp=disp,
+                    executor=workers,
                 )
             except NoProbeError:
                 result = optimizer.result()
@@ -283,7 +308,9 @@ def _points_allowed(default: int, max_evals: int | None, maxiter: int | None, ex
     return min(limits, default=default)
 
 
-def _sizes(simulation: Simulation, count: int, journal: Journal | None, start: Any) -> list[int]:
+def _sizes(
+    simulation: Simulation, count: int, journal: Journal | None, evaluate: Callable[[], list[int]]
+) -> list[int]:
     """The number of entries of each function: from the journal, or else from the start."""
     if journal is not None:
         simulation.store_probes_in(journal)
@@ -295,7 +322,7 @@ def _sizes(simulation: Simulation, count: int, journal: Journal | None, start: A
         simulation.sizes = sizes
         return sizes
     try:
-        sizes = simulation.measure(start)
+        sizes = evaluate()
     except EvaluationError as error:
         raise FailedStartError.because(str(error)) from error
     if journal is not None:
