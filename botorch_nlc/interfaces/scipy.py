@@ -155,6 +155,7 @@ def minimize(
     )
     budget, seconds = check_limits(len(problem.x0), max_evals, max_time, callback)
     budget = _points_allowed(budget, max_evals, maxiter, simulation.extra_calls)
+    simulation.value_noise = value_noise
     simulation.max_probes = np.inf if max_evals is None else max_evals
     work = simulation if executor is None else Dispatched(simulation)
     workers = Workers.of(work, batch_size, executor)
@@ -171,6 +172,8 @@ def minimize(
         result.nfev = len({*simulation.probes, *(x.tobytes() for x in result.history.x)})
         result.execution_time = time.monotonic() - began
         _describe_constraints(result, parsed, sizes, problem, bounds is not None)
+        if simulation.differenced[0]:  # No difference can be taken along a pinned variable.
+            result.jac[~problem.free] = result.grad[~problem.free] = np.nan
         if device is not None:
             result.x = torch.tensor(result.x, device=device)
         return result
@@ -298,6 +301,8 @@ def refuse_unknown(options: dict[str, Any]) -> None:
 
 def _points_allowed(default: int, max_evals: int | None, maxiter: int | None, extra: int) -> int:
     """The number of points, each with its gradients, that the limits allow."""
+    if isinstance(maxiter, float | np.floating) and maxiter >= 0:
+        maxiter = None if maxiter == np.inf else int(maxiter)
     limits = [] if maxiter is None else [require_integer(maxiter, "maxiter", 0) + 1]
     if max_evals is not None:
         if max_evals <= extra:

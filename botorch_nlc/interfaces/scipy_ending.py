@@ -168,12 +168,15 @@ class Ending:
         slopes = self._simulation.accuracy(result.x)
         error = float((self._weights(result) @ slopes.error).max()) if error is None else error
         return (
-            "Stopped at the precision of the values: their rounding leaves the finite differences "
-            f"uncertain by about {error:.0e}, so tol cannot be confirmed. {_ADVICE}"
+            "Stopped at the precision of the values: their rounding or noise leaves the finite "
+            f"differences uncertain by about {error:.0e}, so tol cannot be confirmed. {_ADVICE}"
         )
 
 
-_ADVICE = "To get closer, give jac, or return values with more digits and no large offset."
+_ADVICE = (
+    "To get closer, give jac, or return values with more digits and no large offset. A variable "
+    "much smaller than one needs x_scale."
+)
 
 
 def _set(result: OptimizeResult, status: Status, message: str | None = None) -> None:

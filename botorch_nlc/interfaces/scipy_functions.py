@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import difflib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,11 +20,14 @@ from botorch_nlc.constraints import parse_limits
 from botorch_nlc.errors import EvaluationError
 from botorch_nlc.interfaces.scipy_options import Step
 from botorch_nlc.problem.differences import Differences, NoProbeError, Slopes, Values
+from botorch_nlc.problem.noise import Noise
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.storage.journal import Journal
 from botorch_nlc.storage.records import floats, to_evaluation
 
 _SCHEMES = ("2-point", "3-point", "cs")
+_KEYS = ("type", "fun", "jac", "args")
+_MEANINGFUL = (*_KEYS, "grad", "kwargs", "lb", "ub", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,32 +91,40 @@ def _parse(given: Any, name: str) -> Function | LinearConstraint:
             f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, got {given!r}."
         )
     kind = str(given.get("type")).lower()
-    if set(given) - {"type", "fun", "jac", "args"} or kind not in ("eq", "ineq"):
+    extra = [str(key) for key in given if key not in _KEYS]
+    if kind not in ("eq", "ineq") or any(map(_is_misspelt, extra)):
         raise ValueError(
             f"{name} needs a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'jac' and 'args'; "
             f"got {given!r}."
         )
     fun: Any = given.get("fun")
     args = _arguments(fun, given.get("args", ()))
-    return Function(name, fun, given.get("jac"), args, 0.0, 0.0 if kind == "eq" else None)
+    limit = 0.0 if kind == "eq" else None
+    ignored = tuple(f"{name}[{key!r}]" for key in extra)
+    return Function(name, fun, given.get("jac"), args, 0.0, limit, None, ignored)
+
+
+def _is_misspelt(key: str) -> bool:
+    """Whether a key is meant to change the constraint, unlike a label such as "name"."""
+    key = key.lower()
+    return key.startswith(_MEANINGFUL) or bool(difflib.get_close_matches(key, _KEYS, cutoff=0.65))
 
 
 def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
-    """SciPy unpacks any iterable. One that `fun` takes as its single argument stays whole."""
+    """SciPy unpacks any iterable. What `fun` cannot take unpacked is its single argument."""
     if isinstance(args, tuple | list):
         return tuple(args)
     try:
-        signature = inspect.signature(fun)
         entries = tuple(args)
-        signature.bind(None, *entries)
-    except (TypeError, ValueError):
+    except TypeError:
         return (args,)
-    starred = any(p.kind == p.VAR_POSITIONAL for p in signature.parameters.values())
-    with contextlib.suppress(TypeError):
-        signature.bind(None, args)
-        if not starred:
-            return (args,)
-    return entries
+    try:
+        inspect.signature(fun).bind(None, *entries)
+    except TypeError:
+        return (args,)
+    except ValueError:  # A compiled function need not have a signature.
+        pass
+    return (args,) if isinstance(args, Mapping) else entries
 
 
 class Simulation:
@@ -122,6 +134,7 @@ class Simulation:
         sizes: The number of outputs of each function, once it is known.
         probes: The values at every point of the finite differences.
         max_probes: The most points that the finite differences may reach.
+        value_noise: As the user gave it.
         slopes: The finite differences at each point, for each group of outputs with one step.
     """
 
@@ -138,6 +151,7 @@ class Simulation:
         self._order = 2 if central or any(s.is_long(problem) for s in self._steps) else 1
         self._groups: list[tuple[Mask, Differences]] = []
         self.max_probes = np.inf
+        self.value_noise: Any = None
         self.slopes: dict[bytes, list[Slopes]] = {}
         self.sizes: list[int] | None = None
         self.probes: dict[bytes, Array] = {}
@@ -236,15 +250,22 @@ class Simulation:
                 slopes = differences.confirmed(self._prober(rows), x, here, slopes, confirm[rows])
             jacobian[rows], error[rows], size[rows] = slopes.jacobian, slopes.error, slopes.size
             spacing[rows] = slopes.spacing
-        return replace(found[0], jacobian=jacobian, error=error, size=size, spacing=spacing)
+        return Slopes(jacobian, error, size, spacing, np.zeros(len(x)), self._order)
 
     def _grouped(self) -> list[tuple[Mask, Differences]]:
         """The outputs that share a step, and their differences."""
         for step in () if self._groups else dict.fromkeys(self._steps):
             members = [f for f, s in zip(self._differenced, self._steps, strict=True) if s == step]
             rows = np.repeat([f in members for f in self._functions], self.sizes or [])
+            if not rows.any():
+                continue
             usual = partial(step.lengths, self._problem, self._order)
-            self._groups.append((rows, Differences(self._problem, rows.sum(), self._order, usual)))
+            declared = Noise.parse(self.value_noise, None, np.arange(len(rows)), 0)
+            noise, shrinks = declared.known[rows, 0], not step.sizes
+            differences = Differences(
+                self._problem, rows.sum(), self._order, usual, noise=noise, shrinks=shrinks
+            )
+            self._groups.append((rows, differences))
         return self._groups
 
     def _prober(self, rows: Mask) -> Values:

@@ -5,6 +5,8 @@ the usual step stays. Otherwise the differences are central, with the relative s
 that balances rounding against truncation for an output that changes by `F` over a variable's size.
 `q` is read from the values' digits. Rounding that leaves no trace there, such as that of the
 inputs, shows as a difference of exactly zero, and is measured as the first change on longer steps.
+For any other noise see `roughness`. Steps shrink for an output that bends within a small part of
+its variables' sizes.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ import numpy as np
 
 from botorch_nlc._arrays import EPS, TINY, Array, Mask
 from botorch_nlc.errors import EvaluationError
+from botorch_nlc.problem import roughness
 from botorch_nlc.problem.precision import Precision
 from botorch_nlc.problem.problem import Problem
 
@@ -27,6 +30,7 @@ Values: TypeAlias = Callable[[Array], Array]
 _WIDEST = np.pi / 30
 _LEAST_SHORT = np.pi * 1e-4  # A program with short outputs probably rounds its inputs as well.
 _LEAST = EPS ** (1 / 3)
+_SHARP = 1e-3  # Bending within this part of a variable's size spoils the usual step.
 _EXPLAINED = 300  # Spacings by which a parabola can rise on a step ten times one that showed none.
 
 
@@ -55,6 +59,10 @@ class Slopes:
     order: int
 
 
+def _sample(x: Array, here: Array, slopes: Slopes) -> roughness.Sample:
+    return roughness.Sample(x.copy(), here.copy(), slopes.jacobian, slopes.error)
+
+
 def difference_steps(problem: Problem, x: Array, lengths: Array, order: int) -> Array:
     """`order x d` offsets for finite differences, within the bounds; central where they fit."""
     box = problem.polytope
@@ -73,17 +81,32 @@ class Differences:
         problem: Gives the bounds and the variables' sizes.
         count: The number of outputs.
         order: The usual order.
-        usual: The usual steps at a point. None that is taken is shorter.
+        usual: The usual steps at a point.
         accuracy: The relative error of a slope up to which the usual steps stay.
+        noise: The declared variance of each output's values.
+        shrinks: Whether steps may be shorter than `usual`.
 
     Attributes:
         flat: The entries that even the widest step has left unchanged.
     """
 
     def __init__(
-        self, problem: Problem, count: int, order: int, usual: Values, accuracy: float = 1e-6
+        self,
+        problem: Problem,
+        count: int,
+        order: int,
+        usual: Values,
+        accuracy: float = 1e-6,
+        noise: Array | float = 0.0,
+        shrinks: bool = False,
     ) -> None:
-        self._problem, self._order, self._usual, self._accuracy = problem, order, usual, accuracy
+        self._problem, self._order, self._given, self._accuracy = problem, order, usual, accuracy
+        self._declared, self._shrinks = np.sqrt(12 * noise), shrinks
+        self._rough, self._rough_at = np.zeros((2, count))  # Noise, and the values then.
+        self._reach = 1.0  # The part of a variable's size over which the outputs bend.
+        self._last: roughness.Sample | None = None
+        self._first = np.zeros((count, len(problem.x0)))  # The slopes at the first point.
+        self._doubts = 0
         self._precisions = [Precision() for _ in range(count)]
         self.flat = np.zeros((count, len(problem.x0)), dtype=bool)
         self._untested = self.flat.copy()  # The latest zeros that are not explained yet.
@@ -110,6 +133,8 @@ class Differences:
             for i, j in self._hidden_along.items():
                 change = self._first_change(values_at, x, here, j, i, EPS**0.5 * self._scale(x)[j])
                 self._hidden[i] = change or self._hidden[i]
+            if start is None and self._last is not None:
+                self._compare(values_at, self._last, _sample(x, here, slopes))
             for _ in range(3):
                 self._explain_zeros(values_at, x, here, slopes)
                 lengths, order = self._plan(x, here)
@@ -123,8 +148,40 @@ class Differences:
                     break
                 slopes = again
         slopes = self._slopes(x, here, slopes.jacobian, slopes.lengths, slopes.order)
-        self._points += start is None
+        if start is None:
+            self._first = self._first if self._points else slopes.jacobian
+            self._points, self._last = self._points + 1, _sample(x, here, slopes)
         return slopes
+
+    def _compare(self, values_at: Values, old: roughness.Sample, new: roughness.Sample) -> None:
+        """Learn about noise and bending from the step between two points."""
+        scale, sizes = self._scale(new.x), np.abs(new.values)
+        blur = np.maximum(self._blur(old.values), self._blur(new.values))
+        doubt = roughness.contradicts(old, new, scale, self._size(new.x), blur)
+        self._doubts += int(doubt.any())
+        # Noise may be relative, so it is measured again once the values are much smaller.
+        stale = (self._rough > 0) & (sizes < self._rough_at / 100) & (sizes > 100 * self._rough)
+        # A smooth function can raise doubts too, so only the 1st, 2nd, 4th... is looked into.
+        if stale.any() or (doubt.any() and self._doubts.bit_count() == 1):
+            widths = roughness.measure(values_at, new, old)
+            found = doubt & (widths > 10 * blur)
+            least = self._rough * sizes / np.maximum(self._rough_at, TINY) * stale
+            self._rough = np.where(found | stale, np.maximum(widths, least), self._rough)
+            self._rough_at = np.where(found | stale, sizes, self._rough_at)
+        if self._rough.any() or not self._shrinks:
+            self._reach = 1.0
+        elif not doubt.any():
+            turn = (np.abs(new.jacobian - old.jacobian) - old.error - new.error) * scale
+            bend = turn.max(axis=1) / max(float(np.linalg.norm((new.x - old.x) / scale)), EPS)
+            slope = (np.abs([self._first, old.jacobian, new.jacobian]) * scale).max(axis=(0, 2))
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                reach = np.maximum(slope / bend, np.sqrt(self._blur(new.values) / EPS / bend))
+            self._reach = float(reach[(bend > 0) & (reach < _SHARP)].min(initial=self._reach))
+
+    def _usual(self, x: Array) -> Array:
+        """The steps for values of full precision. `x` itself is rounded by `EPS |x|`."""
+        share = np.maximum(np.abs(x) / self._scale(x), self._reach) / self._reach
+        return self._given(x) * self._reach * share ** (1 / (1 + self._order))
 
     def confirmed(
         self, values_at: Values, x: Array, here: Array, slopes: Slopes, outputs: Mask
@@ -152,6 +209,11 @@ class Differences:
         pairs = zip(self._precisions, here.tolist(), strict=True)
         return np.array([p.spacing(value, grid=self._points > 0) for p, value in pairs])
 
+    def _blur(self, here: Array) -> Array:
+        """The coarsest of all that is known to limit each output's resolution."""
+        unseen = np.maximum(np.maximum(self._hidden, self._rough), self._declared)
+        return np.maximum(self._spacing(here), unseen)
+
     def _size(self, x: Array) -> Array:
         scale = self._scale(x)
         ordinary = np.minimum(self._steepest[:, None] / scale, 1.0)
@@ -161,7 +223,7 @@ class Differences:
     def _plan(self, x: Array, here: Array) -> tuple[Array, int]:
         """The steps and the order that what is known by now asks for."""
         usual, scale, size = self._usual(x), self._scale(x), self._size(x)
-        spacing = np.maximum(self._spacing(here), self._hidden)[:, None]
+        spacing = self._blur(here)[:, None]
         short = np.array([p.is_short for p in self._precisions]) | (self._hidden > 0)
         lost = (spacing > self._accuracy * size * usual) | (short[:, None] & (self._points > 0))
         lost &= ~self.flat & self._problem.free
@@ -179,7 +241,7 @@ class Differences:
         values = values_at(point)
         self._see(values)
         change = values - here
-        certain = np.abs(change) - 2 * np.maximum(self._spacing(here), self._hidden)
+        certain = np.abs(change) - 2 * self._blur(here)
         if np.isfinite(change).all():
             self._steepest = np.maximum(self._steepest, certain * self._scale(x)[j] / abs(step))
         return change
@@ -190,7 +252,7 @@ class Differences:
         for j in np.flatnonzero(steps.all(axis=0)).tolist():
             secants = [self._change(values_at, x, here, j, step) / step for step in steps[:, j]]
             first, last = steps[0, j], steps[-1, j]
-            blur = np.maximum(self._spacing(here), self._hidden) / abs(first)
+            blur = self._blur(here) / abs(first)
             jacobian[:, j], unchanged[:, j] = secants[0], ~np.any(secants, axis=0)
             if first != last:  # Extrapolate the two slopes to a step of zero.
                 jacobian[:, j] += (secants[0] - secants[1]) * first / (last - first)
@@ -202,7 +264,7 @@ class Differences:
         return self._slopes(x, here, jacobian, lengths, order)
 
     def _slopes(self, x: Array, here: Array, jacobian: Array, lengths: Array, order: int) -> Slopes:
-        spacing = np.maximum(self._spacing(here), self._hidden)
+        spacing = self._blur(here)
         steps = difference_steps(self._problem, x, lengths, order)
         widest = difference_steps(self._problem, x, _WIDEST * self._scale(x), 1)[0]
         span = np.where(steps[0] * steps[-1] < 0, 2.0, 1 / order) * np.abs(steps[0])
@@ -226,7 +288,7 @@ class Differences:
                 if self._hidden[i] and slopes.order == 1:
                     continue  # Known already, and longer steps are about to be taken.
                 change = self._first_change(values_at, x, here, j, i, 10 * slopes.lengths[j])
-                if change > _EXPLAINED * max(self._spacing(here)[i], self._hidden[i]):
+                if change > _EXPLAINED * self._blur(here)[i]:
                     self._hidden[i], self._hidden_along[i] = change, j
             self._untested[:, j] = False
 

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
@@ -17,6 +19,11 @@ ROUNDINGS = {
     "six digits": lambda f: lambda x: float(f"{f(x):.5e}"),
     "four decimals": lambda f: lambda x: float(f"{f(x):.4f}"),
     "cancelled offset": lambda f: lambda x: (1e9 + f(x)) - 1e9,
+}
+TRACELESS = {
+    "printed, plus a penalty": lambda x: round(valley(x), 6) + 1e-3 * np.sum((x - 5) ** 2),
+    "float32, plus a cost": lambda x: float(np.float32(100 + valley(x))) + 1e-3 * x.sum(),
+    "ripple": lambda x: valley(x) + 1e-8 * np.sin(1e13 * x[0] + 3e12 * x[1]),
 }
 
 
@@ -56,6 +63,33 @@ def test_an_offset(offset):
     result = minimize(lambda x: offset + valley(x), START)
     assert_near(result, ANSWER)
     assert result.success or offset > 1e6
+
+
+@pytest.mark.parametrize("name", TRACELESS)
+def test_noise_without_a_trace_in_the_digits_is_measured(name):
+    result = minimize(TRACELESS[name], START)
+    assert result.status in (Status.CONVERGED, Status.NOISE), result.message
+    np.testing.assert_allclose(result.x, ANSWER, atol=2e-2)
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_declared_noise_sets_the_first_steps(pooled):
+    rng = np.random.default_rng(0)
+    with ThreadPoolExecutor(1) as pool:
+        options = {"value_noise": 1e-12, "maxiter": 0, "executor": pool if pooled else None}
+        result = minimize(lambda x: valley(x) + 1e-6 * rng.normal(), START, **options)
+    np.testing.assert_allclose(result.history.jacobian[0, 0], valley_slope(START), rtol=1e-2)
+
+
+def test_steps_shrink_for_variables_far_from_zero():
+    result = minimize(lambda x: np.sum(np.hypot(1, x - 1e6 - ANSWER)), np.add(START, 1e6))
+    assert result.success
+    np.testing.assert_allclose(result.x - 1e6, ANSWER, atol=1e-4)
+
+
+def test_a_slope_that_was_not_measured_is_nan():
+    result = minimize(valley, START, bounds=[(None, None), (-1, -1)])
+    assert result.success and abs(result.jac[0]) < 1e-4 and np.isnan(result.jac[1])
 
 
 def test_values_that_never_change_prove_nothing():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from botorch_nlc import FailedStartError, minimize
@@ -30,12 +31,41 @@ def test_forms_of_bounds(bounds):
         (lambda x, *a: len(a) - x.sum(), range(2)),
         (lambda x, a: a.sum() - x.sum(), np.ones(2)),
         (lambda x, a: a - x.sum(), 2),
+        (lambda x, a=0, b=0: a + b - x.sum(), np.ones(2)),
+        (lambda x, a: 2 - a[0] * x[0] - a[1] * x[1], np.ones((1, 2))),
+        (lambda x, a: a["most"] - x.sum(), {"most": 2}),
         (lambda x: 1 - np.outer(x, x), ()),
     ],
 )
 def test_forms_of_constraints(fun, args):
     result = solve(constraints={"type": "ineq", "fun": fun, "args": args})
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("sparse", [scipy.sparse.csr_matrix, scipy.sparse.coo_array])
+def test_sparse_matrices(sparse):
+    first = LinearConstraint(sparse([[1, 0]]), ub=1)
+    both = NonlinearConstraint(np.square, -np.inf, [4, 1], jac=lambda x: sparse(np.diag(2 * x)))
+    np.testing.assert_allclose(solve(constraints=[first, both]).x, 1, atol=1e-5)
+
+
+def test_a_constraint_may_have_no_entries():
+    result = solve(constraints={"type": "ineq", "fun": lambda x: np.zeros(0)})
+    assert result.success and result.x == pytest.approx(2, abs=1e-5)
+
+
+def test_a_label_on_a_constraint_is_named_and_a_misspelt_key_refused():
+    limit = {"type": "ineq", "fun": lambda x: 1 - x, "jac": lambda x: -np.eye(2)}
+    with pytest.warns(RuntimeWarning, match=r"constraints\[0\]\['name'\]"):
+        assert solve(constraints=limit | {"name": "stress"}).x == pytest.approx(1, abs=1e-5)
+    for key in ("arg", "Jac", "gradient", "lb"):
+        with pytest.raises(ValueError, match=key):
+            solve(constraints=limit | {key: 1})
+
+
+def test_maxiter_need_not_be_whole():
+    assert minimize(**hs71(), maxiter=1.9).nit == 1
+    assert solve(options={"maxiter": np.inf}).success
 
 
 @pytest.mark.parametrize("name", ["ftol", "gtol"])
