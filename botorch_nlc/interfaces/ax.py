@@ -6,7 +6,6 @@ Import this module before loading a saved client: that is what registers the nod
 from __future__ import annotations
 
 import json
-import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from botorch_nlc._arrays import as_vector, require_finite
+from botorch_nlc._arrays import Array, as_vector, require_finite
 from botorch_nlc._extras import extra
 from botorch_nlc.acquisition import input_constructors
 from botorch_nlc.errors import FailedStartError
@@ -43,7 +42,7 @@ with extra("ax", "ax"):
     from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
     from botorch_nlc.interfaces.ax_experiment import Translation, gradient_name
-    from botorch_nlc.interfaces.ax_trials import Trials
+    from botorch_nlc.interfaces.ax_trials import Rebuilt, Trials
 
 __all__ = ["LocalOptimizerNode", "best_trial", "use_local_optimizer", "with_gradients"]
 
@@ -80,11 +79,10 @@ def with_gradients(
 
 
 class LocalOptimizerNode(ExternalGenerationNode):
-    """Generates one trial at a time with `LocalOptimizer`.
+    """Generates trials with `LocalOptimizer`, which takes the running ones as pending.
 
-    It raises `DataRequiredError` while a trial is pending, and `OptimizationComplete` once the
-    run has ended. Bounds, inequality outcome constraints and parameter constraints come from
-    the experiment.
+    It raises `OptimizationComplete` once the run has ended. Bounds, inequality outcome
+    constraints and parameter constraints come from the experiment.
 
     Args:
         x0: The start, by parameter; by default the middle of each range.
@@ -125,8 +123,8 @@ class LocalOptimizerNode(ExternalGenerationNode):
         self._current: tuple[Experiment, Data] | None = None
 
     def new_trial_limit(self, raise_generation_errors: bool = False) -> int:
-        """One: each point depends on the one before."""
-        return 1
+        """No limit, which Ax writes as -1."""
+        return -1
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         """Note the experiment, from which the run is rebuilt for each trial."""
@@ -150,55 +148,47 @@ class LocalOptimizerNode(ExternalGenerationNode):
     def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Any]:
         """The next parameterization."""
         assert self._current is not None
-        (experiment, data), step = self._current, self._trials.step
-        pending = [i for i, trial in experiment.trials.items() if not trial.status.is_terminal]
-        own = step is not None and step["trials"] == len(experiment.trials)
-        if pending or (own and step is not None and step["asked"] in pending_parameters):
-            raise DataRequiredError(
-                f"Trials {pending} are pending, and each point depends on the one before. "
-                "Complete them, or mark them failed or abandoned."
+        experiment, data = self._current
+        self._trials.forget_unused(experiment, pending_parameters)
+        rebuilt = self._rebuild(experiment, data)
+        for index, metrics in rebuilt.lacking.items():
+            raise UserInputError(
+                f"Trial {index} lacks {metrics[:6]}. Add them with client.attach_data and "
+                "with_gradients; NaN marks the trial as failed."
             )
-        self._trials.read(data)
-        self._trials.require_whole(experiment, Translation(experiment, self._equalities))
-        translation, optimizer, fingerprint = self._rebuild(experiment, data)
-        interrupted, self._interrupted = self._interrupted, True
-        parameters = self._next(translation, optimizer, interrupted)
+        translation, optimizer = rebuilt.translation, rebuilt.optimizer
+        # A run that failed trials have ended says so once, and goes on when asked again.
+        if self._interrupted and (optimizer._state.best is None or optimizer.done):
+            optimizer._take_up()
         self._interrupted = False
-        self._trials.step = {
-            "record": records.plain(optimizer._step_record()),
-            "after": fingerprint,
-            "trials": len(experiment.trials),
-            "asked": parameters,
-            "keys": self._trials.wanted(translation),
-        }
+        try:
+            points, record = self._next(optimizer)
+            parameters = translation.to_parameters(points[0]) if len(points) else None
+            if record is None or parameters is None or _is_repeat(rebuilt, parameters):
+                raise OptimizationComplete(Status.STALLED.message)
+        except (OptimizationComplete, FailedStartError) as end:
+            running = [i for i, trial in experiment.trials.items() if not trial.status.is_terminal]
+            if running and not optimizer.done:
+                raise DataRequiredError(
+                    f"Trials {running} are pending, and there is no point to try before they end."
+                ) from end
+            self._interrupted = True
+            raise
+        self._trials.note(rebuilt, record, parameters, len(experiment.trials))
         return parameters
 
-    def _next(
-        self, translation: Translation, optimizer: LocalOptimizer, interrupted: bool
-    ) -> dict[str, Any]:
-        """A run that failed trials have ended says so once, and goes on when asked again."""
-        log = optimizer._log
-        start = translation.to_parameters(log.problem.start)
-        tried = translation.to_x(start) in log
-        if optimizer._state.best is None:
-            if tried and not interrupted:
-                raise FailedStartError.because(log.evaluations[-1].reason or "NaN or infinity")
-            return start
-        if self._x0 and not tried and not self.trials_from_node.intersection(self._trials.told):
-            return start
-        if interrupted and optimizer.done:
-            optimizer._take_up()
+    def _next(self, optimizer: LocalOptimizer) -> tuple[Array, records.Record | None]:
+        """The next point, as a batch of one, and its record."""
+        start = optimizer._log.problem.start
+        untried = start not in optimizer._log and start not in optimizer._pending
+        begun = self.trials_from_node.intersection(self._trials.told)
+        if self._x0 and untried and not begun and optimizer._state.best is not None:
+            return start[None], optimizer._hand_out(None, start[None])
         if optimizer.done:
             raise OptimizationComplete(optimizer.result().message)
-        parameters = translation.to_parameters(optimizer.ask())
-        if translation.to_x(parameters) in log:
-            raise OptimizationComplete(Status.STALLED.message)
-        return parameters
+        return optimizer._ask_batch(1)
 
-    def _rebuild(
-        self, experiment: Experiment, data: Data
-    ) -> tuple[Translation, LocalOptimizer, str]:
-        """An optimizer that has been told the trials, and their fingerprint."""
+    def _rebuild(self, experiment: Experiment, data: Data) -> Rebuilt:
         translation = Translation(experiment, self._equalities)
         optimizer = LocalOptimizer(
             translation.start(self._x0),
@@ -210,7 +200,7 @@ class LocalOptimizerNode(ExternalGenerationNode):
         self._trials.read(data)
         if (data.df["sem"] > 0).any() and self._options["value_noise"] is None:
             warnings.warn("Standard errors are not used; give the node value_noise.", stacklevel=2)
-        return translation, optimizer, self._trials.tell(experiment, translation, optimizer)
+        return self._trials.tell(experiment, translation, optimizer)
 
     def _to_dict(self) -> dict[str, str]:
         if self._generation_strategy is not None and self._generation_strategy._experiment:
@@ -241,9 +231,16 @@ class LocalOptimizerNode(ExternalGenerationNode):
         if arguments["settings"] is not None:
             arguments["settings"] = _settings(arguments["settings"])
         node = cls(**arguments)
-        exact = {i: {k: float(v) for k, v in row.items()} for i, row in saved["exact"].items()}
-        node._trials, node._interrupted = Trials(exact, saved["told"], saved["step"]), True
+        node._trials, node._interrupted = Trials.from_dict(saved), True
         return node
+
+
+def _is_repeat(rebuilt: Rebuilt, parameters: dict[str, Any]) -> bool:
+    """Whether a step is so short that the parameters are those of a finished trial."""
+    optimizer = rebuilt.optimizer
+    return (
+        optimizer._state.best is not None and rebuilt.translation.to_x(parameters) in optimizer._log
+    )
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
@@ -294,27 +291,19 @@ def best_trial(client: Client) -> OptimizeResult:
     if node is None:
         raise UserInputError("This client has no LocalOptimizerNode; call use_local_optimizer.")
     experiment = client._experiment
-    translation, optimizer, _ = node._rebuild(experiment, experiment.lookup_data())
+    translation, optimizer, *_ = node._rebuild(experiment, experiment.lookup_data())
     trials, tol = node._trials, node._options["tol"]
     run = OptimizeResult(success=False, status=Status.RUNNING, message=Status.RUNNING.message)
     run = run if optimizer._state.best is None else optimizer.result()
-    history, found = optimizer._log.history(), []
-    if (at := optimizer._best_feasible()) is not None:
-        kkt = history.constr_violation[at], history.optimality[at]
-        found.append((history.fun[at], trials.told[at], *kkt))
-    if run.status not in (Status.CONVERGED, Status.NOISE):
-        for index, fun, violation in trials.left_out(experiment, translation, optimizer):
-            if violation <= tol:
-                found.append((fun, index, violation, math.nan))
-    if not found:
+    if (at := optimizer._best_feasible()) is None:
         raise DataRequiredError(f"No trial is feasible within tol = {tol:g} yet.")
-    _, index, violation, optimality = min(found)
+    history, index = optimizer._log.history(), trials.told[at]
     return OptimizeResult(
         trial_index=index,
         parameters=dict(experiment.trials[index].arms[0].parameters),
         metrics={name: trials.exact[str(index)][name] for name in translation.metrics},
-        constr_violation=float(violation),
-        optimality=float(optimality),
+        constr_violation=float(history.constr_violation[at]),
+        optimality=float(history.optimality[at]),
         history=history,
         **{key: run[key] for key in ("success", "status", "message")},
     )

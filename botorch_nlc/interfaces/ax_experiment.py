@@ -12,7 +12,7 @@ from ax.core.types import ComparisonOp
 from ax.exceptions.core import UnsupportedError, UserInputError
 from scipy.optimize import LinearConstraint
 
-from botorch_nlc._arrays import Array
+from botorch_nlc._arrays import Array, Mask
 
 
 def gradient_name(metric: str, parameter: str) -> str:
@@ -127,6 +127,12 @@ class Translation:
                 table[i, 1:] += data[key] * np.array(weights)
         table[:, 1:] *= np.where(self._log, [parameters[name] for name in self.names], 1.0)
         return self.weights @ table
+
+    def spoilt_by(self, missing: list[str]) -> Mask:
+        """The outputs whose gradients need one of these derivatives."""
+        metrics = [i for i, row in enumerate(self.keys) if not set(row).isdisjoint(missing)]
+        metrics += [self.derived_keys[key][0] for key in missing if key in self.derived_keys]
+        return np.asarray(self.weights[:, metrics].any(axis=1))
 
 
 def _weights(expression: Any) -> dict[str, float]:

@@ -5,18 +5,35 @@ from __future__ import annotations
 import hashlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ax.core.data import Data
 from ax.core.experiment import Experiment
-from ax.exceptions.core import UnsupportedError, UserInputError
+from ax.exceptions.core import UnsupportedError
 
+from botorch_nlc._arrays import Array
 from botorch_nlc.interfaces.ax_experiment import Translation
 from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.storage import records
+
+
+class Rebuilt(NamedTuple):
+    """An optimizer that has been told the trials.
+
+    Attributes:
+        translation: Of the experiment.
+        optimizer: It knows the running trials as pending.
+        fingerprint: Of the problem and the evaluations.
+        lacking: The metrics that are missing from completed trials which the node asked for.
+    """
+
+    translation: Translation
+    optimizer: LocalOptimizer
+    fingerprint: str
+    lacking: dict[int, list[str]]
 
 
 @dataclass
@@ -27,12 +44,25 @@ class Trials:
         exact: The metrics of each trial. Ax rounds those that it saves.
         told: The trials that the optimizer was told, in order.
         step: The last step: its `record`, the fingerprint of the evaluations that it came
-            `after`, the number of `trials` before it, and the parameters and `keys` it `asked` for.
+            `after`, the number of `trials` before it, and the parameters that it `asked` for.
+        handed: Each point that was handed out: its `record` as a step or a companion, with
+            `after`, `trials` and `asked` likewise, and the `metrics` that were wanted of it.
     """
 
     exact: dict[str, dict[str, float]] = field(default_factory=dict)
     told: list[int] = field(default_factory=list)
     step: dict[str, Any] | None = None
+    handed: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Trials:
+        """Read what a node saved. Release 0.1.0 had only its last step out."""
+        exact = {i: {k: float(v) for k, v in row.items()} for i, row in saved["exact"].items()}
+        step, handed = saved["step"], saved.get("handed", [])
+        if "handed" not in saved and step is not None and step["record"]["x"] is not None:
+            record = records.plain(records.from_batch(step["record"]["x"], np.zeros(0)))
+            handed = [step | {"record": record}]
+        return cls(exact, saved["told"], step, handed)
 
     def read(self, data: Data) -> None:
         """Take in the metrics, keeping the exact value of any that a save has rounded."""
@@ -43,81 +73,100 @@ class Trials:
             if old is None or not math.isclose(old, value, rel_tol=1e-9, abs_tol=1e-10):
                 known[row.metric_name] = value
 
+    def note(
+        self, rebuilt: Rebuilt, record: records.Record, parameters: dict[str, Any], trials: int
+    ) -> None:
+        """Remember a point that is handed out, when the experiment has this many trials."""
+        about = {"after": rebuilt.fingerprint, "trials": trials, "asked": parameters}
+        if record["new"]:
+            self.step = {"record": records.plain(rebuilt.optimizer._step_record()), **about}
+        metrics = rebuilt.translation.metrics
+        self.handed.append({"record": records.plain(record), **about, "metrics": metrics})
+
+    def forget_unused(self, experiment: Experiment, pending: list[Mapping[str, Any]]) -> None:
+        """Take back the points of which no trial was made."""
+        arms = [arm.parameters for trial in experiment.trials.values() for arm in trial.arms]
+        used = {frozenset(parameters.items()) for parameters in (*arms, *pending)}
+        self.handed = [h for h in self.handed if frozenset(h["asked"].items()) in used]
+
     def tell(
         self, experiment: Experiment, translation: Translation, optimizer: LocalOptimizer
-    ) -> str:
-        """Tell every finished trial that is whole, and return the fingerprint of them all.
-
-        The last step is restored if all before it is unchanged.
-        """
+    ) -> Rebuilt:
+        """Tell every finished trial, and in between restore what was asked after the same ones."""
         digest = hashlib.sha256(records.encode(records.header(optimizer._log.problem, None)))
-        told, keys = [], dict.fromkeys(key for row in translation.keys for key in row)
+        told, lacking, running = [], {}, []
+        keys = dict.fromkeys(key for row in translation.keys for key in row)
+        optimizer._replay(self._asked_after(digest.hexdigest(), translation))
         for index in dict.fromkeys([*self.told, *experiment.trials]):
-            if self._tell(experiment.trials[index], translation, optimizer, keys):
+            trial, data = experiment.trials[index], self.exact.get(str(index), {})
+            if (x := _point(trial, translation, optimizer)) is None:
+                continue
+            if not trial.status.is_terminal:
+                running.append(x)
+            elif absent := _tell(trial, x, data, keys, translation, optimizer):
+                warnings.warn(f"Trial {index} lacks {absent[:6]}: left out.", stacklevel=2)
+                if owed := [metric for metric in absent if metric in self._wanted_of(trial)]:
+                    lacking[index] = owed
+            else:
                 digest.update(optimizer._log.evaluations[-1].key)
                 told.append(index)
-                if self.step is not None and self.step["after"] == digest.hexdigest():
-                    optimizer._replay([self.step["record"]])
+                optimizer._replay(self._asked_after(digest.hexdigest(), translation))
+        for x in running:
+            if optimizer._pending.find(x) is None:
+                optimizer._pending.add(x, optimizer._state)
         self.told = told
-        return digest.hexdigest()
+        return Rebuilt(translation, optimizer, digest.hexdigest(), lacking)
 
-    def _tell(
-        self, trial: Any, translation: Translation, optimizer: LocalOptimizer, keys: dict[str, None]
-    ) -> bool:
-        if not trial.status.is_terminal:
-            return False
-        if len(trial.arms) != 1:
-            raise UnsupportedError(f"Trial {trial.index} has several arms; only one is supported.")
-        parameters, data = trial.arms[0].parameters, self.exact.get(str(trial.index), {})
-        if not translation.holds_fixed(parameters):
-            warnings.warn(
-                f"Trial {trial.index} is of another search space: left out.", stacklevel=2
-            )
-            return False
-        x = translation.to_x(parameters)
-        if not trial.status.is_completed or not np.isfinite([data.get(k, 0.0) for k in keys]).all():
-            optimizer.tell_failure(x, reason=f"trial {trial.index} is {trial.status.name} or NaN")
-        elif missing := [key for key in keys if key not in data]:
-            warnings.warn(f"Trial {trial.index} lacks {missing[:6]}: left out.", stacklevel=2)
-            return False
-        else:
-            y = translation.outputs(parameters, data)
-            optimizer.tell(x, y[:, 0], y[:, 1:])
-            # Once a derivative by a derived parameter is given, its absence is no longer a zero.
-            keys |= dict.fromkeys(key for key in translation.derived_keys if key in data)
-        return True
+    def _wanted_of(self, trial: Any) -> list[str]:
+        """The metrics that were needed when the node asked for a trial; none if it did not."""
+        for entry in reversed(self.handed):
+            if entry["trials"] <= trial.index and entry["asked"] == trial.arms[0].parameters:
+                return list(entry.get("metrics", ()))
+        return []
 
-    def left_out(
-        self, experiment: Experiment, translation: Translation, optimizer: LocalOptimizer
-    ) -> Iterator[tuple[int, float, float]]:
-        """The index, objective and violation of each trial that lacks only derivatives."""
-        problem = optimizer._log.problem
-        for index in experiment.trials.keys() - self.told:
-            trial, data = experiment.trials[index], self.exact.get(str(index), {})
-            y = translation.weights @ [data.get(name, math.nan) for name in translation.metrics]
-            if trial.status.is_completed and np.isfinite(y).all():
-                given = trial.arms[0].parameters
-                if translation.holds_fixed(given) and problem.admits(translation.to_x(given)):
-                    yield index, y[0], np.abs(problem.limits.excess(y)).max(initial=0.0)
-
-    def wanted(self, translation: Translation) -> list[str]:
-        """The keys that the next trial must have."""
-        given = {key for index in self.told for key in self.exact.get(str(index), {})}
-        derived = [key for key in translation.derived_keys if key in given]
-        return [key for row in translation.keys for key in row] + derived
-
-    def require_whole(self, experiment: Experiment, translation: Translation) -> None:
-        """Refuse to go on while the trial last asked for lacks what was wanted of it then."""
-        trial = None if self.step is None else experiment.trials.get(self.step["trials"])
-        if self.step is None or trial is None or not trial.status.is_completed:
-            return
-        data, wanted = self.exact.get(str(trial.index), {}), self.wanted(translation)
-        then = self.step.get("keys") or [
-            k for row in translation.keys if row[0] in data for k in row
+    def _asked_after(self, fingerprint: str, translation: Translation) -> list[records.Record]:
+        metrics = translation.metrics
+        return [
+            entry["record"]
+            for entry in filter(None, [self.step, *self.handed])
+            if entry["after"] == fingerprint and entry.get("metrics", metrics) == metrics
         ]
-        missing = sorted(set(then).intersection(wanted).difference(data))
-        if missing and np.isfinite([data.get(key, 0.0) for key in wanted]).all():
-            raise UserInputError(
-                f"Trial {trial.index} lacks {missing[:6]}. Add them with client.attach_data and "
-                "with_gradients; NaN marks the trial as failed."
-            )
+
+
+def _point(trial: Any, translation: Translation, optimizer: LocalOptimizer) -> Array | None:
+    """The variables of a trial, if it is of this search space."""
+    if len(trial.arms) != 1:
+        raise UnsupportedError(f"Trial {trial.index} has several arms; only one is supported.")
+    if not translation.holds_fixed(parameters := trial.arms[0].parameters):
+        warnings.warn(f"Trial {trial.index} is of another search space: left out.", stacklevel=2)
+        return None
+    x, start = translation.to_x(parameters), optimizer._log.problem.start
+    # On a log scale, the start comes back rounded.
+    return start if np.array_equal(x, translation.to_x(translation.to_parameters(start))) else x
+
+
+def _tell(
+    trial: Any,
+    x: Array,
+    data: dict[str, float],
+    keys: dict[str, None],
+    translation: Translation,
+    optimizer: LocalOptimizer,
+) -> list[str]:
+    """Tell a finished trial; or return the metrics without which it cannot be told."""
+    if not trial.status.is_completed or not np.isfinite([data.get(k, 0.0) for k in keys]).all():
+        optimizer.tell_failure(x, reason=f"trial {trial.index} is {trial.status.name} or NaN")
+        return []
+    if absent := [metric for metric in translation.metrics if metric not in data]:
+        return absent
+    if missing := [key for key in keys if key not in data]:
+        warnings.warn(
+            f"Trial {trial.index} lacks {missing[:6]}: of those metrics only the values are used.",
+            stacklevel=2,
+        )
+    y = translation.outputs(trial.arms[0].parameters, data | dict.fromkeys(missing, 0.0))
+    rows = zip(y[:, 1:], translation.spoilt_by(missing), strict=True)
+    optimizer.tell(x, y[:, 0], [None if spoilt else row for row, spoilt in rows])
+    # Once a derivative by a derived parameter is given, its absence is no longer a zero.
+    keys |= dict.fromkeys(key for key in translation.derived_keys if key in data)
+    return []

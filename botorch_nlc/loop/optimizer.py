@@ -182,19 +182,22 @@ class LocalOptimizer:
         Raises:
             FailedStartError: If the start failed and no other point has been told.
         """
-        count = None if n is None else require_integer(n, "n", 1)
-        if self._journal is not None:
-            self._journal.require_open()
-        if self._state.best is None:
-            self._start.require_hope(self._pending)
-        if count is not None:
-            return self._ask_batch(count)[0]
+        if n is not None:
+            return self._ask_batch(require_integer(n, "n", 1))[0]
+        self._require_ready()
         x = self._propose()
         self._pending.add(x, self._state, companion=self._state.best is None and self._start.tried)
         return x.copy()
 
+    def _require_ready(self) -> None:
+        if self._journal is not None:
+            self._journal.require_open()
+        if self._state.best is None:
+            self._start.require_hope(self._pending)
+
     def _ask_batch(self, count: int) -> tuple[Array, records.Record | None]:
         """The points, which begin with a new step if one is due, and the record of them."""
+        self._require_ready()
         pending, step, first = self._pending, None, []
         if pending.step is None or pending.needs_step:
             step, state = self._propose(), self._state
@@ -321,7 +324,9 @@ class LocalOptimizer:
         if self._status() in (Status.CONVERGED, Status.NOISE):
             return self._state.best
         feasible = [i for i, kkt in log.assessments.items() if kkt.infeasibility <= tol]
-        feasible += [i for i in log.partial if log.violation(i) <= tol]
+        feasible += [
+            i for i in log.partial if log.violation(i) <= tol and log.problem.admits(log.x(i))
+        ]
         return min(feasible, key=lambda i: log.y(i)[0, 0], default=None)
 
     def run(

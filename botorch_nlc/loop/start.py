@@ -46,7 +46,7 @@ class Start:
 
     def require_hope(self, pending: Pending, *, spent: bool = False) -> None:
         """Raise `FailedStartError` if there is nothing left to try, or the budget is `spent`."""
-        if not self.tried:
+        if not self.tried or (self._log.problem.start in pending and not spent):
             return
         tries = sum(evaluation.companion for evaluation in self._log.evaluations[self._since :])
         hope = self._log.partial or any(ticket.companion for ticket in pending.tickets)

@@ -115,32 +115,23 @@ def test_attached_trials_are_a_warm_start():
     assert best_trial(client).success
 
 
-def test_an_attached_trial_without_gradients_is_left_out_with_a_warning():
+def test_an_attached_trial_without_gradients_is_kept_with_a_warning():
     client = hs71_client()
     index = client.attach_trial(dict.fromkeys(START, 2.0))
     client.complete_trial(index, raw_data={"cost": 26.0, "volume": 16.0, "norm": 16.0})
     with pytest.warns(UserWarning, match="Trial 0 lacks"):
-        assert run(client, trials=1) == [START]
+        assert run(client)[0] == START
+        history = best_trial(client).history
+    assert history.fun[0] == 26 and not history.failed.any()
 
 
-def test_missing_gradients_are_named_and_can_be_added():
+def test_a_missing_metric_is_named_and_can_be_added():
     client = hs71_client()
-    run(client, lambda p: {k: v for k, v in hs71_data(p).items() if k != "d(norm)/d(c)"}, 1)
-    with pytest.raises(UserInputError, match=r"d\(norm\)/d\(c\)"):
+    run(client, lambda p: {k: v for k, v in hs71_data(p).items() if "norm" not in k}, 1)
+    with pytest.raises(UserInputError, match=r"lacks \['norm'"), pytest.warns(match="left out"):
         client.get_next_trials(1)
-    client.attach_data(0, raw_data={"d(norm)/d(c)": 10.0})
+    client.attach_data(0, raw_data=hs71_data(START))
     assert run(client, trials=2) == run(hs71_client(), trials=3)[1:]
-
-
-def test_no_second_trial_while_one_is_pending():
-    client = hs71_client()
-    for count in range(1, 4):
-        ((index, parameters),) = client.get_next_trials(3).items()
-        with pytest.raises(DataRequiredError, match="pending"):
-            client.get_next_trials(1)
-        assert len(client.summarize()) == count
-        client.complete_trial(index, raw_data=hs71_data(parameters))
-    assert set(client.summarize()["generation_node"]) == {"LocalOptimizer"}
 
 
 RESUME = """

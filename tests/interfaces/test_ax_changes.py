@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ax.api.client import Client
 from ax.api.configs import DerivedParameterConfig, StorageConfig
-from ax.exceptions.core import OptimizationComplete, UserInputError
+from ax.exceptions.core import OptimizationComplete
 
 from botorch_nlc import FailedStartError, Settings
 from botorch_nlc.interfaces import ax
@@ -14,7 +14,7 @@ from botorch_nlc.interfaces.ax import best_trial, use_local_optimizer, with_grad
 from tests.helpers import HS71_OPTIMUM
 from tests.interfaces.test_ax import START, configured, hs71_client, hs71_data, ranged, run
 
-pytestmark = pytest.mark.filterwarnings("ignore:Trial .* left out")
+pytestmark = pytest.mark.filterwarnings("ignore:Trial .* lacks")
 
 
 def plane(*more, **options):
@@ -82,8 +82,9 @@ def test_a_derivative_by_a_derived_parameter_goes_through_the_chain_rule(total):
 
 def test_a_derivative_by_a_derived_parameter_is_not_dropped_in_silence():
     run(client := derived(), with_derived, 1)
-    with pytest.raises(UserInputError, match=r"lacks \['d\(f\)/d\(z\)"):
+    with pytest.warns(match=r"lacks \['d\(f\)/d\(z\)"):
         run(client, without(with_derived, "d(z)"), 2)
+    assert np.isnan(best_trial(client).history.jacobian[1:]).all()
 
 
 def fail(client):
