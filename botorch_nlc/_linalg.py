@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import lsq_linear, nnls
+from scipy.sparse import csc_array, eye_array
+from scipy.sparse.linalg import splu
 
 from botorch_nlc._arrays import TINY, Array, Mask
 
 _FEW = 50  # Up to this many multipliers, taking them in one at a time is quick.
+_MANY = 400  # Beyond this many, it takes longer than a step may.
+_TURNS = 30  # Of block pivoting.
+_SPARSE = 16  # Entries in a row, up to which a sparse factorization is the faster.
 
 
 def _nonnegative_least_squares(matrix: Array, target: Array) -> Array:
@@ -20,42 +28,65 @@ def _nonnegative_least_squares(matrix: Array, target: Array) -> Array:
         return lsq_linear(matrix, target, bounds=(0, np.inf)).x
 
 
-def _block_pivoting(matrix: Array, target: Array, signed: Mask) -> Array | None:
+def _solver(gram: Array | csc_array, used: Mask) -> Callable[[Array], Array]:
+    """Solves with the `used` part of a positive definite matrix."""
+    if isinstance(gram, np.ndarray):
+        factor = cho_factor(gram[used][:, used].T, overwrite_a=True, check_finite=False)
+        return lambda right: cho_solve(factor, right, check_finite=False)
+    solve: Callable[[Array], Array] = splu(gram[used][:, used], "MMD_AT_PLUS_A", 0.0).solve
+    return solve
+
+
+def _block_pivoting(dense: Array, target: Array, signed: Mask) -> tuple[Array, bool]:
     """Least squares with the `signed` weights nonnegative, exchanging many columns at a time.
 
     The columns have unit length. A slight ridge lets them be dependent, and refinement takes its
-    bias out. Returns None if the exchanges do not settle.
+    bias out.
+
+    Returns:
+        The best weights of the right signs that were met, and whether they are the minimum.
     """
-    gram, used = matrix.T @ matrix, np.ones(len(signed), dtype=bool)
-    for turn in range(30):
-        weights = np.zeros(len(signed))
-        ridged = gram[np.ix_(used, used)] + 1e-12 * np.eye(used.sum())
-        try:
-            factor = cho_factor(ridged, overwrite_a=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            return None
-        pull = target @ matrix
-        for _ in range(4 * int(used.any())):
-            weights[used] += cho_solve(factor, pull[used], check_finite=False)
-            pull = (target - matrix @ weights) @ matrix
+    n = len(signed)
+    matrix = csc_array(dense) if np.count_nonzero(dense) < 0.05 * dense.size else dense
+    gram = matrix.T @ matrix + 1e-12 * eye_array(n)
+    if not isinstance(gram, np.ndarray):
+        gram = csc_array(gram) if gram.nnz <= _SPARSE * n else gram.toarray()
+    used, best, least = np.ones(n, dtype=bool), np.zeros(n), float(target @ target)
+    for turn in range(_TURNS):
+        weights, pull = np.zeros(n), matrix.T @ target
+        if used.any():
+            solve = _solver(gram, used)
+            for _ in range(4):
+                weights[used] += solve(pull[used])
+                pull = matrix.T @ (target - matrix @ weights)
         negative, wanted = signed & (weights < 0), ~used & (pull > 1e-13)
         if not (negative.any() or wanted.any()):
-            return weights
+            return weights, True
+        weights[negative] = 0.0
+        if (misfit := float(np.sum((matrix @ weights - target) ** 2))) < least:
+            best, least = weights, misfit
         # Exchanging both ways at once can cycle.
-        used = (used & ~negative) | (wanted & (turn < 10 or not negative.any()))
-    return None
+        used = (used & ~negative) | (wanted & (turn < _TURNS // 3 or not negative.any()))
+    return best, False
 
 
 def _signed_least_squares(matrix: Array, target: Array, signed: Mask) -> Array:
-    """Minimize `|matrix @ w - target|` with `w >= 0` where `signed`."""
-    norms = np.linalg.norm(matrix, axis=0)
+    """Minimize `|matrix @ w - target|` with `w >= 0` where `signed`.
+
+    A large problem that does not settle gets weights of the right signs that fit less well. They
+    can only overstate a residual.
+    """
+    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     norms[norms == 0] = 1.0
     matrix = matrix / norms
-    weights = _block_pivoting(matrix, target, signed) if len(signed) > _FEW else None
-    if weights is None:
-        both = _nonnegative_least_squares(np.hstack([matrix, -matrix[:, ~signed]]), target)
-        weights = both[: len(signed)]
-        weights[~signed] -= both[len(signed) :]
+    if len(signed) > _FEW and matrix.size:
+        with suppress(np.linalg.LinAlgError, RuntimeError):  # A factorization may break down.
+            weights, exact = _block_pivoting(matrix, target, signed)
+            if exact or len(signed) > _MANY:
+                return weights / norms
+    both = _nonnegative_least_squares(np.hstack([matrix, -matrix[:, ~signed]]), target)
+    weights = both[: len(signed)]
+    weights[~signed] -= both[len(signed) :]
     return weights / norms
 
 

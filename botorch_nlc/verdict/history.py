@@ -9,8 +9,9 @@ import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, Indices, Mask
 from botorch_nlc.problem.problem import Problem
-from botorch_nlc.verdict.optimality import Assessment, assess, forgivable
+from botorch_nlc.verdict.optimality import Assessment, assess, is_warm
 from botorch_nlc.verdict.roughness import estimate_roughness
+from botorch_nlc.verdict.standing import forgivable
 from botorch_nlc.verdict.surroundings import survey
 
 
@@ -194,9 +195,11 @@ class Log:
         problem, points = self.problem, self._points[: len(self.good)]
         if spread is None and problem.noise.known.any():
             spread = np.sqrt(problem.noise.known)
-        around = survey(x, y, points, np.array(self._values), self._jacobians, 1e-3 * lenient)
+        values, least = np.array(self._values), 1e-3 * lenient
+        warm = bool(self.good) and is_warm(problem, self.assessments[self.good[0]])
+        around = survey(x, y, points, values, self._jacobians, problem.unit, least=least, warm=warm)
         precision = 1e-8 if lenient else 16 * EPS
-        return assess(problem, x, y, around, self.steepest, self.forgiven, spread, precision)
+        return assess(problem, x, around, self.steepest, self.forgiven, spread, precision)
 
     def nearest(self, x: Array, unit: Array, count: int) -> tuple[Indices, Array]:
         """The `count` good evaluations nearest to `x`, nearest first, and their distances."""
