@@ -37,7 +37,8 @@ class Lagrangian:
     """`q_L = f + psi . c + rho (|c|^2 - |min(0, psi / 2 rho + c)|^2)`, the min on inequalities.
 
     The multipliers `psi = -M^-1 J grad f` minimize the paper's `Psi`, with
-    `M = J J' + alpha1 diag(c^2 on inequalities) + alpha2 |violation|^2 I`.
+    `M = J J' + alpha1 diag(c^2 on inequalities) + alpha2 |violation|^2 I`. An inequality's is then
+    raised to zero: a negative one would add `-psi^2 / 4 rho`, and so make false minima.
     """
 
     limits: OutputConstraints
@@ -67,7 +68,7 @@ class Lagrangian:
         return Kept(both[wanted], rows * sign[:, None], source, sign, ~equality[source])
 
     def multipliers(self, kept: Kept, gradient: Array) -> tuple[Array, Array]:
-        """`psi`, and the Cholesky factor of `M`."""
+        """`psi`, of either sign, and the Cholesky factor of `M`."""
         violation = np.where(kept.inequality, np.maximum(kept.c, 0), kept.c)
         matrix = kept.rows @ kept.rows.T
         diagonal = matrix.diagonal() + self.alpha1 * kept.inequality * kept.c**2
@@ -84,13 +85,15 @@ class Lagrangian:
             return sign * at.mean[index]
         c, rows, inequality = kept.c, kept.rows, kept.inequality
         psi, factor = self.multipliers(kept, gradient)
-        shifted = np.where(inequality, np.maximum(c, -psi / (2 * self.rho)), c)
+        signed = ~inequality | (psi > 0)
+        used = psi * signed
+        shifted = np.where(inequality, np.maximum(c, -used / (2 * self.rho)), c)
 
-        # dq / dpsi = shifted, so one more solve differentiates through the multipliers.
-        adjoint = lapack.dpotrs(factor, shifted)[0]
+        # dq / dused = shifted, so one more solve differentiates through the multipliers.
+        adjoint = lapack.dpotrs(factor, shifted * signed)[0]
         violation = np.where(inequality, np.maximum(c, 0), c)
         by_c = kept.sign * (
-            psi
+            used
             + 2 * self.rho * shifted
             - 2 * self.alpha1 * inequality * c * adjoint * psi
             - 2 * self.alpha2 * (adjoint @ psi) * violation
@@ -104,7 +107,7 @@ class Lagrangian:
         np.add.at(by.jacobian, outputs, -by_rows)
         np.add.at(by.mean, outputs, by_c[modelled])
         by.x += (by_c * kept.sign * ~modelled) @ rows
-        return sign * at.mean[index] + float((psi + self.rho * shifted) @ shifted)
+        return sign * at.mean[index] + float((used + self.rho * shifted) @ shifted)
 
 
 class ExactAugmentedLagrangian(ObjectiveAcquisition):

@@ -10,7 +10,9 @@ from torch.testing import assert_close
 
 from botorch_nlc import acquisition as ours
 from botorch_nlc.acquisition.base import Moments
+from botorch_nlc.models import GradientGP
 from botorch_nlc.models.surrogate import surrogate_of
+from botorch_nlc.test_functions import ConstrainedRosenbrock
 from tests.helpers import rand, tensor, wavy, wavy_model
 
 MIXED = {1: (None, 0.6), 2: (0.2, 0.2)}
@@ -61,6 +63,7 @@ def q_lagrangian(model, x, rho=10.0):
     psi = -torch.linalg.solve(
         J @ J.T + torch.diag(100 * torch.cat([g**2, 0 * h]) + 100 * w), J @ df
     )
+    psi = torch.cat([psi[: len(g)].relu(), psi[len(g) :]])
     slack = (psi[: len(g)] / (2 * rho) + g).clamp_max(0)
     return f + psi @ c + rho * (c @ c - slack @ slack) + 100 * q_exp(*moments(model, x))
 
@@ -142,6 +145,17 @@ def test_the_multipliers_minimize_psi():
     mean, jacobian = surrogate_of(model, point, x).means(point)
     found = formula.multipliers(formula.keep(Moments(point, mean, 0 * mean, jacobian)), df)[0]
     np.testing.assert_allclose(np.sort(found), np.sort(expected), atol=1e-6)
+
+
+def test_a_negative_multiplier_makes_no_false_minimum():
+    problem = ConstrainedRosenbrock(2)
+    x = np.array([1.3896, -0.2633])  # On the constraint, where the multiplier is -453.
+    values, jacobian = problem.simulate(x)
+    model = GradientGP(tensor(x[None]), tensor(np.array([values])), tensor(jacobian[None]))
+    acquisition = ours.ExactAugmentedLagrangian(
+        model, bounds=problem.bounds, constraints=problem.constraints, maximize=False
+    )
+    assert -acquisition(tensor(x[None])).item() == pytest.approx(values[0], abs=1e-3)
 
 
 def test_the_lagrangian_is_finite_with_dependent_constraints():
