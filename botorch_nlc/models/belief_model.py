@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -26,6 +27,10 @@ class BeliefModel(Model):
     def belief(self, output: int, like: Tensor) -> Belief:
         """The posterior of one output, on the device of `like`."""
 
+    def beliefs(self, outputs: Sequence[int], like: Tensor) -> list[Belief]:
+        """Those of several outputs."""
+        return [self.belief(i, like) for i in outputs]
+
     @abstractmethod
     def usual_noise(self) -> Tensor:
         """The `m` noise variances that are assumed for new values."""
@@ -45,7 +50,7 @@ class BeliefModel(Model):
 
     def moments(self, query: Query, outputs: Sequence[int]) -> tuple[Tensor, Tensor]:
         """The `batch x outputs x entries` means of a query, and their covariance matrices."""
-        beliefs = [self.belief(i, query.X) for i in outputs]
+        beliefs = self.beliefs(outputs, query.X)
         means = torch.broadcast_tensors(*(b.mean(query) for b in beliefs))
         covariances = torch.broadcast_tensors(*(b.covariance(query, query) for b in beliefs))
         return torch.stack(means, -2), torch.stack(covariances, -3)
@@ -53,7 +58,7 @@ class BeliefModel(Model):
     def mean_jacobian(self, X: Tensor) -> Tensor:
         """The `batch x q x m x d` Jacobians of the means."""
         query = self._query(X, gradients=True)
-        means = [self.belief(i, query.X).mean(query) for i in range(self.num_outputs)]
+        means = [b.mean(query) for b in self.beliefs(range(self.num_outputs), query.X)]
         return torch.stack([m.unflatten(-1, (X.shape[-2], -1))[..., 1:] for m in means], -2)
 
     def posterior(
@@ -84,6 +89,10 @@ class BeliefModel(Model):
         posterior = independent_posterior(means, covariances)
         if posterior_transform is None:
             return posterior
+        if isinstance(posterior_transform, torch.nn.Module) and any(
+            t.is_floating_point() and t.dtype != torch.double for t in posterior_transform.buffers()
+        ):
+            posterior_transform = copy.deepcopy(posterior_transform).double()
         return posterior_transform(posterior=posterior, X=X)
 
     def gradient_posterior(self, X: Tensor, *, output_index: int = 0) -> GPyTorchPosterior:

@@ -15,8 +15,11 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from botorch_nlc._arrays import EPS, TINY
 from botorch_nlc.models.kernels import Kernel
 from botorch_nlc.models.process import Process
+
+_ATTEMPTS = 32  # Tenfold rises of the jitter, from one rounding error to far more than enough.
 
 
 class Query(NamedTuple):
@@ -172,7 +175,20 @@ class _Blocks(BlockDiagLinearOperator):
         return DenseLinearOperator(self.to_dense())._getitem(row_index, col_index, *batch_indices)
 
 
-class _Normal(MultivariateNormal):
+class Unfloored(MultivariateNormal):
+    """A normal distribution whose variance is not raised to GPyTorch's floor of 1e-10."""
+
+    @property
+    def variance(self) -> Tensor:
+        """The marginal variances."""
+        return self._covar.diagonal(dim1=-1, dim2=-2).expand(self.loc.shape).contiguous()
+
+
+class _Multitask(MultitaskMultivariateNormal, Unfloored):
+    """The same for several outputs."""
+
+
+class _Normal(Unfloored):
     """A conditioned `SingleTaskGP` may gain a batch axis, which `ModelListGP` adds to us too."""
 
     def unsqueeze(self, dim: int) -> MultivariateNormal:
@@ -187,24 +203,42 @@ def _symmetric(covariance: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
     return covariance.expand(*batch, -1, -1), mean.expand(*batch, -1)
 
 
+def _definite(covariance: Tensor) -> Tensor:
+    """Raise the diagonal by the least share that lets a Cholesky factorization succeed.
+
+    Sampling would otherwise add GPyTorch's jitter of 1e-8, whatever the units of the output.
+    """
+    if covariance.shape[-1] < 2 or not covariance.numel():
+        return covariance
+    with torch.no_grad():
+        diagonal = covariance.diagonal(dim1=-1, dim2=-2)
+        size = diagonal + EPS * diagonal.amax(-1, keepdim=True) + TINY / EPS
+        share = torch.full_like(size[..., :1], 4 * EPS)
+        for _ in range(_ATTEMPTS):
+            failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(share * size))[1] > 0
+            if not failed.any():
+                break
+            share[failed] *= 10
+    return covariance + torch.diag_embed(2 * share * size)  # With room for rounding downstream.
+
+
 def independent_posterior(means: Tensor, covariances: Tensor) -> ExactPosterior:
     """Join `batch x m x q` means and `batch x m x q x q` covariances into `q x m` outputs."""
     covariances, means = _symmetric(covariances, means)
     variance = covariances.diagonal(dim1=-1, dim2=-2).mT
+    covariances = _definite(covariances)
     if means.shape[-2] == 1:
         single = _Normal(means[..., 0, :], DenseLinearOperator(covariances[..., 0, :, :]))
         return ExactPosterior(single, variance)
     blocks = _Blocks(DenseLinearOperator(covariances))
-    return ExactPosterior(
-        MultitaskMultivariateNormal(means.mT, blocks, interleaved=False), variance
-    )
+    return ExactPosterior(_Multitask(means.mT, blocks, interleaved=False), variance)
 
 
 def joint_posterior(mean: Tensor, covariance: Tensor, outputs: int) -> ExactPosterior:
     """Read a vector that is interleaved by point as `q x outputs` correlated outputs."""
     covariance, mean = _symmetric(covariance, mean)
     variance = covariance.diagonal(dim1=-1, dim2=-2).unflatten(-1, (-1, outputs))
-    distribution = MultitaskMultivariateNormal(
-        mean.unflatten(-1, (-1, outputs)), DenseLinearOperator(covariance)
+    distribution = _Multitask(
+        mean.unflatten(-1, (-1, outputs)), DenseLinearOperator(_definite(covariance))
     )
     return ExactPosterior(distribution, variance)

@@ -3,12 +3,22 @@
 import pytest
 import torch
 from botorch import acquisition as stock
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
+from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
+from botorch.acquisition.utils import get_optimal_samples
+from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
+from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
-from gpytorch.mlls import SumMarginalLogLikelihood
+from botorch.utils.evaluation import compute_in_sample_model_fit_metric
+from gpytorch.mlls import (
+    ExactMarginalLogLikelihood,
+    LeaveOneOutPseudoLikelihood,
+    SumMarginalLogLikelihood,
+)
 from torch.testing import assert_close
 
 from botorch_nlc.models import GradientGP
@@ -49,6 +59,52 @@ def assert_optimizes(acquisition, q=1):
 )
 def test_stock_acquisition_functions(build, q):
     assert_optimizes(build(wavy_model(4, 2)), q)
+
+
+def test_entropy_search_given_some_noise():
+    X, Y, dY = with_gradients(wavy, rand(4, 2))
+    model = GradientGP(X, Y[:, :1], dY[:, :1], train_Yvar=1e-4 + 0 * Y[:, :1])
+    model.lengthscale, points = 0.3, rand(3, 1, 2, seed=4).requires_grad_()
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        optima = get_optimal_samples(model, BOUNDS, 2, raw_samples=16, num_restarts=1)
+        for acquisition in (
+            qJointEntropySearch(model, *optima, estimation_type="MC"),
+            qPredictiveEntropySearch(model, optima[0], max_ep_iterations=5),
+        ):
+            values = acquisition(points)
+            assert torch.autograd.grad(values.sum(), points)[0].isfinite().all()
+            assert values.max() > acquisition(X[:, None]).max()
+
+
+def test_the_fit_metric_counts_the_gradients():
+    X, Y, dY = with_gradients(wavy, rand(4, 2))
+    right, wrong = GradientGP(X, Y, dY), GradientGP(X, Y, -dY)
+    wrong.load_state_dict(right.state_dict())
+    metrics = [compute_in_sample_model_fit_metric(model, "MLL") for model in (right, wrong)]
+    assert metrics[0] > metrics[1] + 1
+
+
+def test_what_would_ignore_the_gradients_is_refused():
+    model, (X, Y, dY) = wavy_model(4, 2), with_gradients(wavy, rand(4, 2))
+    folds = GradientGP, ExactMarginalLogLikelihood, gen_loo_cv_folds(X, Y)
+    for call in (
+        lambda: loo_cv(model),
+        lambda: loo_cv(model.subset_output([0]), observation_noise=False),
+        lambda: batch_cross_validation(*folds),
+        lambda: batch_cross_validation(*folds, model_init_kwargs={"train_dY": dY[:3]}),
+        lambda: fit_gpytorch_mll(LeaveOneOutPseudoLikelihood(model.likelihood, model)),
+    ):
+        with pytest.raises(UnsupportedError):
+            call()
+
+
+def test_a_float32_posterior_transform():
+    model, X = wavy_model(4, 2), rand(3, 2, seed=1).float()
+    transform = ScalarizedPosteriorTransform(torch.tensor([1.0, 0.5, 0.0]))
+    found = model.posterior(X, posterior_transform=transform).mean[:, 0]
+    assert_close(found, model.posterior(X).mean @ transform.weights.double())
+    assert transform.weights.dtype == torch.float32
 
 
 def test_a_posterior_transform():
