@@ -31,7 +31,7 @@ _WIDEST = np.pi / 30
 _LEAST_SHORT = np.pi * 1e-4  # A program with short outputs probably rounds its inputs as well.
 _LEAST = EPS ** (1 / 3)
 _SHARP = 1e-3  # Bending within this part of a variable's size spoils the usual step.
-_EXPLAINED = 300  # Spacings by which a parabola can rise on a step ten times one that showed none.
+_EXPLAINED = 500  # Spacings by which a parabola can rise on a step ten times one that showed none.
 
 
 class NoProbeError(Exception):
@@ -284,6 +284,10 @@ class Differences:
                 # Rounding makes stairs on both sides. A hinge is level on one.
                 flat |= self._far_change(values_at, x, here, j, -widest[j]) == 0
             self.flat[:, j] |= zeros & flat
+            if (zeros & ~flat).any() and slopes.order == 1:
+                # A run homes in on a zero that straddles a minimum. Halfway, that is not level.
+                half = difference_steps(self._problem, x, slopes.lengths, 1)[0, j] / 2
+                zeros &= ~(np.abs(self._far_change(values_at, x, here, j, half)) > 0)
             for i in np.flatnonzero(zeros & ~flat).tolist():
                 if self._hidden[i] and slopes.order == 1:
                     continue  # Known already, and longer steps are about to be taken.

@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 from botorch_nlc import EvaluationError, Status, check_gradients, minimize
 from tests.helpers import Counted
@@ -87,6 +87,11 @@ def test_steps_shrink_for_variables_far_from_zero():
     np.testing.assert_allclose(result.x - 1e6, ANSWER, atol=1e-4)
 
 
+def test_a_sharp_minimum_is_not_taken_for_rounding():
+    result = minimize(rosen, [1.0, 2.0, 3.0], bounds=[(0, 10), (2, 2), (0, 10)])
+    assert result.success and np.abs(rosen_der(result.x)[::2]).max() < 1e-4
+
+
 def test_a_slope_that_was_not_measured_is_nan():
     result = minimize(valley, START, bounds=[(None, None), (-1, -1)])
     assert result.success and abs(result.jac[0]) < 1e-4 and np.isnan(result.jac[1])
@@ -105,6 +110,7 @@ def test_values_that_never_change_prove_nothing():
         (lambda x: max(x[0], 0) ** 2 + (x[1] - 1) ** 2, [-0.01, 3.0], {}, 0),
         (lambda x: x[0] - x[1], [0.0, 0.0], {"bounds": [(-1, 1)]}, -2),
         (lambda x: 0, [3.0, 1.0], {"constraints": {"type": "eq", "fun": lambda x: x @ x - 1}}, 0),
+        (lambda x: 1e4 * (x[0] - 2.0**-27) ** 2 + (x[1] - 1) ** 2, [0.0, 3.0], {}, 0),
         (valley, START, {"tol": 1e-12}, 1),
     ],
 )
