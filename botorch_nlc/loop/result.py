@@ -32,12 +32,12 @@ def build_result(log: Log, state: State, tol: float, limit: Status | None) -> Op
     if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := suspect_outputs(log, 2)):
         message += f" The gradients that look wrong are those of outputs {suspects}."
     kkt = incumbent_assessment(log, state)
-    if status in (Status.STALLED, Status.BUDGET) and kkt.error <= tol:
+    if status in (Status.STALLED, Status.BUDGET, Status.TIME) and kkt.error <= tol:
         message += (
             " The residual is below tol only in these units: it is not small beside its own "
             "changes. x may be on a plateau, or the variables may need x_scale."
         )
-    elif status in (Status.INFEASIBLE, Status.UNBOUNDED):
+    elif status in (Status.BUDGET, Status.TIME, Status.INFEASIBLE, Status.UNBOUNDED):
         message += " If a variable's typical change is far from its size or range, give x_scale."
     if status == Status.CONVERGED and kkt.violation > tol:
         message += f" A violation of {kkt.violation:.1e} remains, which is rounding error."

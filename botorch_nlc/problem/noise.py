@@ -58,6 +58,12 @@ class Noise:
         """Whether only gradients are noisy."""
         return not (self.infer[0] or self.known[:, 0].any())
 
+    @property
+    def deviations(self) -> Array:
+        """The standard deviations of one evaluation; infinite where they are to be inferred."""
+        inferred = np.repeat(self.infer, [1, self.known.shape[1] - 1])
+        return np.where(inferred, np.inf, np.sqrt(self.known))
+
     def __bool__(self) -> bool:
         return bool(self.outputs.any())
 

@@ -124,6 +124,9 @@ def compare_means(log: Log, state: State, local: LocalModel) -> tuple[State, Ver
             )
         if fall > 3 * blur[0]:  # Still making progress, however uncertain the gradients are.
             state = replace(state, quiet=0)
+    # The model's jitter must not make an estimate less certain than the observation itself.
+    stated = log.problem.noise.deviations
+    mean, spread = np.where(stated < spread, log.y(best), mean), np.minimum(stated, spread)
     state = replace(state, best=best, estimate=mean, spread=spread, unjudged=None)
     kkt = incumbent_assessment(log, state)
     return replace(state, quiet=state.quiet + (kkt.error <= 2 * kkt.uncertainty)), verdict

@@ -4,17 +4,19 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from botorch_nlc import LocalOptimizer, Status, minimize
+from botorch_nlc import LocalOptimizer, minimize
 from botorch_nlc._linalg import least_squares_multipliers
+from botorch_nlc.problem.problem import Problem
 from botorch_nlc.test_functions import ConstrainedProduct
-from tests.verdict.rescaled import solve_rescaled
+from botorch_nlc.verdict.history import Evaluation, Log
+from tests.verdict.rescaled import solve_rescaled, valley, wall
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_success_implies_the_answer_in_any_units(seed):
     result, distance = solve_rescaled(seed, 30)
     assert distance < 1e-2 or not result.success
-    assert result.status != Status.STALLED or "x_scale" in result.message
+    assert result.success or "x_scale" in result.message
 
 
 @pytest.mark.parametrize("size", [1e-8, 1e-11])
@@ -65,12 +67,78 @@ def test_a_start_at_the_answer_ends_soon():
     assert result.success and result.nfev <= 2
 
 
-def test_many_multipliers_meet_the_conditions_of_least_squares():
+def settles(simulate, points, constraints=None, linear=None):
+    """Whether the last of these points passes the stopping test, however the run got there."""
+    points = np.array(points, dtype=float)
+    log = Log(Problem.parse(points[0], None, linear, constraints))
+    for x in points:
+        log.append(Evaluation(x, np.column_stack(simulate(x))))
+    last = log.assessments[len(points) - 1]
+    return last.error <= 1e-6 and last.settled(1e-6)
+
+
+def test_a_warm_start_is_confirmed_by_a_probe():
+    assert settles(valley, [[1 + 1e-9, 1], [0.9, 1.1], [1 + 1e-10, 1]])
+    # The same picture about a large origin is a start that is far off.
+    far = [[1e9 + 1], [0.9e9], [1e9 + 0.1]]
+    assert not settles(lambda x: (1e-12 * (x - 1e9) ** 2, [2e-12 * (x - 1e9)]), far)
+
+
+def test_a_degenerate_minimum_settles_once_the_run_creeps():
+    assert settles(lambda x: (x**6, [6 * x**5]), 0.8 ** np.arange(21)[:, None])
+
+
+def test_the_foot_of_a_wall_is_no_answer():
+    def small(x):
+        return [1e-15 * np.array(part) for part in wall(x)]
+
+    assert not settles(small, [[30], [28], [24], [18], [3]])
+
+
+def test_a_multiplier_that_is_only_error_delays_nothing():
+    def simulate(x):  # The slack `x[1]` makes the constraint cost nothing.
+        return [x[0] ** 2, x[0] - x[1] ** 2 + 1], [[2 * x[0], 0], [1, -2 * x[1]]]
+
+    points = [[t, np.sqrt(1 + t)] for t in (1, 0.1, 1e-3, 1e-8)]
+    assert settles(simulate, points, {1: (0, 0)})
+
+
+def test_rounding_in_a_variable_that_never_moves_delays_nothing():
+    def simulate(x):
+        return [x[0] + (x[1] - 3) ** 2], [[1, 2 * (x[1] - 3)]]
+
+    assert settles(simulate, [[0, 0], [-4e-16, 2], [-4e-16, 3]], linear=LinearConstraint([1, 0], 0))
+
+
+def test_a_weak_coupling_excuses_no_constant_slope():
+    def simulate(x):
+        values = [1e10 * (x[0] + x[1]) + x[0] + (x[2] + 5) ** 2, x[0] + x[1] + 1e-9 * x[2]]
+        return values, [[1e10 + 1, 1e10, 2 * (x[2] + 5)], [1, 1, 1e-9]]
+
+    assert not settles(simulate, [[1, 1, 1], [0.5, 0, 0.5], [0, 0, 0]], {1: (0, None)})
+
+
+@pytest.mark.parametrize("width", [150, 2], ids=["dense", "banded"])
+def test_many_multipliers_meet_the_conditions_of_least_squares(width):
     rng = np.random.default_rng(0)
     gradient, rows = rng.normal(size=150), rng.normal(size=(120, 150))
+    rows = np.triu(np.tril(rows, width), -width)
     rows[1] = rows[0]
     at_upper, at_lower = np.arange(270) < 120, np.arange(270) < 30
     multipliers, residual = least_squares_multipliers(gradient, rows, at_lower, at_upper)
     slopes, used = rows @ residual, multipliers[:120] != 0
     assert (multipliers[30:] >= 0).all() and used[:30].all()
     assert np.abs(slopes[used]).max() < 1e-9 and slopes[~used].min() > -1e-9
+
+
+def test_multipliers_that_are_hard_to_fit_keep_their_signs():
+    rng, d = np.random.default_rng(0), 500
+    rows = 2 * np.eye(d) - np.eye(d, k=1) - np.eye(d, k=-1)
+    at_upper, at_lower = np.arange(2 * d) < d, np.zeros(2 * d, dtype=bool)
+    gradient = rng.normal(size=d)
+    multipliers, residual = least_squares_multipliers(gradient, rows, at_lower, at_upper)
+    assert (multipliers >= 0).all() and np.linalg.norm(residual) < np.linalg.norm(gradient)
+    np.testing.assert_allclose(residual, gradient + multipliers[:d] @ rows, atol=1e-9)
+    # At an answer they are found, with half of the limits reached but idle.
+    true = rng.uniform(size=d) * (np.arange(d) < d // 2)
+    assert np.abs(least_squares_multipliers(-true @ rows, rows, at_lower, at_upper)[1]).max() < 1e-9

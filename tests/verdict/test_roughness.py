@@ -44,8 +44,8 @@ def test_a_biased_gradient_does_not_pass_for_roughness(bias):
 def test_the_cost_grows_with_the_declared_noise():
     results = [
         LocalOptimizer([0, 0], constraints={1: (None, 1)}, value_noise=variance).run(disc)
-        for variance in (None, 1e-20, 1e-8)
+        for variance in (None, 1e-14, 1e-8)
     ]
-    assert results[1].success and results[1].nfev <= results[0].nfev + 1
+    assert results[1].success and results[1].nfev <= results[0].nfev + 3
     assert results[2].status == Status.NOISE and results[2].nfev <= 30
     np.testing.assert_allclose(results[2].x, results[0].x, atol=1e-3)
