@@ -4,7 +4,8 @@ export OMP_NUM_THREADS := 1
 
 # mpi4py and petsc4py have a folder of their own, so that nothing else runs with MPI.
 MPI := $(CURDIR)/.venv/mpi
-MPIRUN ?= mpirun --allow-run-as-root --oversubscribe --mca btl self,vader --mca oob_tcp_if_include lo
+MPIRUN ?= mpirun --allow-run-as-root --oversubscribe --mca mpi_yield_when_idle 1 \
+	--mca btl self,vader --mca oob_tcp_if_include lo
 PETSC_DIR ?= /usr/lib/petsc
 PETSC_VERSION ?= 3.18.5
 
@@ -19,10 +20,12 @@ test: dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 -q
 
-# The OpenMDAO driver on two ranks. On Debian 12: apt-get install libpetsc-real-dev openmpi-bin
+# The OpenMDAO driver on two ranks; a test that hangs ends the job after a minute.
+# On Debian 12, first: apt-get install libpetsc-real-dev openmpi-bin
 test-mpi: $(MPI)/.done
-	PYTHONPATH=$(MPI) OPENMDAO_USE_MPI=1 timeout 600 $(MPIRUN) -n 2 \
-		$(BIN)/python -m mpi4py -m pytest -q -x -p no:cacheprovider tests/interfaces/openmdao/on_two_ranks.py
+	PYTHONPATH=$(MPI) OPENMDAO_USE_MPI=1 $(MPIRUN) -n 2 $(BIN)/python -m mpi4py -m pytest -q -x \
+		-p no:cacheprovider -o faulthandler_timeout=60 -o faulthandler_exit_on_timeout=true \
+		tests/interfaces/openmdao/on_two_ranks.py
 
 # Run the notebooks and store their outputs.
 tutorials: dev

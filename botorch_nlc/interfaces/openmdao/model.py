@@ -17,28 +17,33 @@ from botorch_nlc.errors import EvaluationError
 from botorch_nlc.interfaces.openmdao.ranks import Ranks
 from botorch_nlc.interfaces.openmdao.scaling import Scaling
 
+_RUN = {"_solve_nonlinear", "_apply_nonlinear"}
+_DERIVE = {"_linearize", "_apply_linear", "_solve_linear"}
+
 
 @contextlib.contextmanager
-def _raising_at_the_end(model: Any) -> Iterator[None]:
-    """Hold back an `AnalysisError` in a component's derivatives until the block is done.
+def _raising_at_the_end(model: Any, methods: set[str], *passing: type) -> Iterator[None]:
+    """Under MPI, hold back what these methods of the components raise until the block is done.
 
-    OpenMDAO tells the other ranks of a failed run, but not of failed derivatives. They would
-    wait for ever for this rank to take part in the linear solves.
+    OpenMDAO tells the other ranks only of an `AnalysisError` in a run. After anything else they
+    would wait for ever for this rank to take part. Errors of the `passing` types are left alone.
     """
-    errors: list[AnalysisError] = []
+    errors: list[Exception] = []
 
     def patient(method: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
             try:
                 return method(*arguments, **options)
-            except AnalysisError as error:
+            except Exception as error:
+                if isinstance(error, passing):
+                    raise
                 errors.append(error)
 
         return call
 
     with contextlib.ExitStack() as stack:
-        for component in model.system_iter(recurse=True, typ=Component):
-            for name in {"_linearize", "_apply_linear", "_solve_linear"} - set(vars(component)):
+        for component in model.system_iter(typ=Component) if model.comm.size > 1 else ():
+            for name in methods - set(vars(component)):
                 setattr(component, name, patient(getattr(component, name)))
                 stack.callback(delattr, component, name)
         try:
@@ -107,7 +112,11 @@ class Model:
 
     def _solve(self) -> Array:
         driver, scaling = self._driver, self._scaling
-        with self._attempt(), self._model._relevance.nonlinear_active("iter"):
+        with (
+            self._attempt(),
+            _raising_at_the_end(self._model, _RUN, AnalysisError),
+            self._model._relevance.nonlinear_active("iter"),
+        ):
             driver._run_solve_nonlinear()
         with self._attempt():
             found = driver.get_objective_values() | driver.get_constraint_values()
@@ -124,8 +133,7 @@ class Model:
         """
         driver, scaling = self._driver, self._scaling
         linear = list(scaling.linear.metas) if with_linear else []
-        guard = _raising_at_the_end if self._ranks.several else contextlib.nullcontext
-        with self._attempt(), guard(self._model):
+        with self._attempt(), _raising_at_the_end(self._model, _DERIVE):
             if self._states is None:
                 driver._problem().get_total_coloring(driver._coloring_info, run_model=False)
             if linear:

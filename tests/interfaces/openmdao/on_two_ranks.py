@@ -102,6 +102,12 @@ def test_a_failure_on_one_rank_is_a_failed_evaluation_on_all(trouble, kind, trou
     assert np.flatnonzero(result.history.failed).tolist() == [1]
 
 
+@pytest.mark.parametrize(("kind", "troubled"), [("run", 0), ("solve", 0), ("solve", 1)])
+def test_any_other_exception_on_one_rank_is_raised_on_all(kind, troubled):
+    with pytest.raises(ZeroDivisionError, match="tangled"):
+        parallel({(kind, 2): ZeroDivisionError}, troubled).problem.run_driver()
+
+
 def test_a_failed_start_raises_on_all():
     with pytest.raises(FailedStartError):
         parallel({("run", 1): om.AnalysisError}).problem.run_driver()
@@ -122,7 +128,7 @@ def test_one_rank_prints(capsys):
 
 def test_a_journal_is_written_once_and_resumed_after_a_crash():
     whole = solved(parallel())
-    with pytest.raises((ZeroDivisionError, RuntimeError), match="tangled"):
+    with pytest.raises(ZeroDivisionError, match="tangled"):
         parallel({("run", 4): ZeroDivisionError}, journal="run.jsonl").problem.run_driver()
     assert np.array_equal(read_journal("run.jsonl").x, whole.history.x[:3])
     WORLD.barrier()
@@ -194,7 +200,7 @@ class Squares(om.ExplicitComponent):
 
 @pytest.mark.parametrize(
     ("constraint", "optimum"),
-    [({"upper": [1.0, 4.0, 2.25]}, [1, 2, 1.5]), ({"upper": 4, "indices": [0, 2]}, [2, 3, 2])],
+    [({"upper": 4, "ref": 5}, [2, 2, 2]), ({"upper": 4, "indices": [0, 2]}, [2, 3, 2])],
 )
 def test_a_distributed_constraint(constraint, optimum):
     problem = om.Problem(driver=LocalOptimizerDriver(journal="run.jsonl"))

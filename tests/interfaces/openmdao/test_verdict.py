@@ -121,3 +121,14 @@ def test_singular_jac_behavior():
     problem = forgetful("xy", weight=0.0, singular_jac_behavior="ignore")
     assert problem.run_driver().success
     assert problem.driver.iter_count == problem.driver.optimize_result.nfev
+
+
+def test_declared_noise_is_not_taken_for_a_changed_model(tmp_path):
+    def run(seed):
+        noise = dict(enumerate(np.random.default_rng(seed).normal(0, 1e-2, 9), start=1))
+        options = {"journal": tmp_path / "run.jsonl", "maxiter": 2, "value_noise": [1e-6, 0, 0, 0]}
+        problem, _ = beam(LocalOptimizerDriver(**options), noise)
+        problem.run_driver()
+        return problem.driver.optimize_result.message
+
+    assert "other values" not in run(0) + run(1)
