@@ -99,7 +99,7 @@ def minimize(
             returning True.
         strategy: See `LocalOptimizer`, as for `settings`, `x_scale`, `journal` and `seed`.
         settings: The algorithm's constants.
-        max_evals: The most that `nfev` may reach; by default enough for `200 + 10 d` points.
+        max_evals: The most that `nfev` may reach; by default enough for `200 + 10 d` rounds.
         maxiter: The most points to evaluate after the start.
         max_time: Seconds after which no evaluation is begun.
         x_scale: A typical change in each variable.
@@ -153,7 +153,7 @@ def minimize(
     simulation = Simulation(
         functions, problem, device, Step.parse(eps, finite_diff_rel_step, len(problem.x0))
     )
-    budget, seconds = check_limits(len(problem.x0), max_evals, max_time, callback)
+    budget, seconds = check_limits(len(problem.x0), max_evals, max_time, callback, batch_size)
     budget = _points_allowed(budget, max_evals, maxiter, simulation.extra_calls)
     simulation.value_noise = value_noise
     simulation.max_probes = np.inf if max_evals is None else max_evals

@@ -49,11 +49,14 @@ from botorch_nlc.verdict.status import Status
 logger = logging.getLogger("botorch_nlc")
 
 
-def check_limits(dim: int, max_evals: Any, max_time: Any, callback: Any) -> tuple[int, float]:
+def check_limits(
+    dim: int, max_evals: Any, max_time: Any, callback: Any, batch_size: Any = 1
+) -> tuple[int, float]:
     """Check the limits of a run; return its budget and its seconds."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
-    budget = 200 + 10 * dim if max_evals is None else require_integer(max_evals, "max_evals", 1)
+    default = (200 + 10 * dim) * require_integer(batch_size, "batch_size", 1)
+    budget = default if max_evals is None else require_integer(max_evals, "max_evals", 1)
     return budget, np.inf if max_time in (None, np.inf) else require_number(max_time, "max_time")
 
 
@@ -346,7 +349,8 @@ class LocalOptimizer:
             simulate: Returns the values and the Jacobian at a point. An `EvaluationError` from
                 it is a failed evaluation. Any other exception reaches the caller, and the run
                 can be continued. So can a run that many failures in a row have ended.
-            max_evals: The budget, with earlier evaluations counted; by default `200 + 10 d`.
+            max_evals: The budget, with earlier evaluations counted; by default `200 + 10 d` for
+                each point of a batch.
             max_time: Seconds for this call, after which no evaluation is begun.
             callback: Gets the result after each evaluation, and may raise `StopIteration`.
             disp: Show progress. By default it shows on a terminal and in a notebook.
@@ -357,8 +361,8 @@ class LocalOptimizer:
         """
         if not callable(simulate):
             raise TypeError(f"simulate must be callable, got {simulate!r}.")
-        budget, seconds = check_limits(len(self._log.problem.x0), max_evals, max_time, callback)
-        workers = Workers.of(simulate, batch_size, executor)
+        workers, dim = Workers.of(simulate, batch_size, executor), len(self._log.problem.x0)
+        budget, seconds = check_limits(dim, max_evals, max_time, callback, workers.size)
         deadline, self._limit = time.monotonic() + seconds, None
         if self._state.best is None or self.done:
             self._take_up()

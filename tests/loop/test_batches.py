@@ -171,6 +171,15 @@ def test_a_batch_keeps_to_the_budget(budget):
     assert result.status == Status.BUDGET and len(simulate.points) == result.nfev == budget
 
 
+def test_the_default_budget_allows_as_many_rounds_as_without_batches():
+    optimizer = LocalOptimizer([1.0])
+    for x in np.linspace(2, 3, 210):
+        optimizer.tell_failure([x])
+    optimizer.tell([1.0], [1.0], [2.0])
+    assert optimizer.run(lambda x: (x * x, 2 * x)).status == Status.BUDGET
+    assert optimizer.run(lambda x: (x * x, 2 * x), batch_size=2).success
+
+
 def test_values_without_gradients_are_kept_but_show_no_success(tmp_path):
     optimizer = LocalOptimizer([1.0, 1.0], constraints={1: (None, 1)}, journal=tmp_path / "run")
     optimizer.tell([1, 1], [2, 2], [[2, 2], [1, 1]])
