@@ -42,7 +42,7 @@ class Standing(NamedTuple):
 
 
 def forgivable(problem: Problem, x: Array, y: Array) -> Array:
-    """The most that may pass for rounding error in each constraint, from a run's first point.
+    """The most that the rounding of `x` may excuse in each constraint, from a run's first point.
 
     Near a pole the gradient grows without limit, and would excuse any violation at all.
     """
@@ -61,8 +61,9 @@ def standing_of(
     lower = np.concatenate([problem.limits.lower, box.row_lower, box.lower])
     upper = np.concatenate([problem.limits.upper, box.row_upper, box.upper])
     reach = np.concatenate([around.reach()[1:], magnitudes[k:] @ around.travel, around.travel])
-    rounding = 16 * EPS * (np.abs(values) + np.append(magnitudes @ np.abs(x), np.zeros(len(x))))
+    rounding = 16 * EPS * np.append(magnitudes @ np.abs(x), np.zeros(len(x)))
     rounding[:k] = np.minimum(rounding[:k], forgiven)
+    rounding += 16 * EPS * np.abs(values)
     blur = np.zeros(len(values))
     blur[:k] = 0.0 if spread is None else spread[1:, 0]
 

@@ -110,6 +110,13 @@ def test_rounding_in_a_variable_that_never_moves_delays_nothing():
     assert settles(simulate, [[0, 0], [-4e-16, 2], [-4e-16, 3]], linear=LinearConstraint([1, 0], 0))
 
 
+def test_the_last_digit_of_a_huge_limit_is_forgiven():
+    def simulate(x):  # Nothing at the start tells how large the constraint gets.
+        return [-x[0], 1e12 * x[0] ** 2], [[-1], [2e12 * x[0]]]
+
+    assert settles(simulate, [[0], [0.7], [1 + 2**-52]], {1: (None, 1e12)})
+
+
 def test_a_weak_coupling_excuses_no_constant_slope():
     def simulate(x):
         values = [1e10 * (x[0] + x[1]) + x[0] + (x[2] + 5) ** 2, x[0] + x[1] + 1e-9 * x[2]]
