@@ -169,9 +169,12 @@ class Scaling:
         if self._autoscaler is None:
             for name, part in self.variables.split(x).items():
                 self._driver.set_design_var(name, part)
-        else:
-            self._driver._vectors["design_var"].set_data(x.copy(), driver_scaling=True)
-            self._driver._set_design_vars(driver_scaling=True)
+            return
+        vector = self._driver._vectors["design_var"]
+        vector.set_data(x.copy(), driver_scaling=True)
+        self._autoscaler.apply_design_var_unscaling(vector)
+        for name in self.variables.metas:  # In 3.44, `_set_design_vars` converts the units twice.
+            self._driver._set_design_var(name, vector[name])
 
     def converted(self, jacobian: Array, totals: Any) -> Array:
         """A copy of the Jacobian that `totals` has computed, with any units that it left out.
