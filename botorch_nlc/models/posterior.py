@@ -187,6 +187,11 @@ class Unfloored(MultivariateNormal):
 class _Multitask(MultitaskMultivariateNormal, Unfloored):
     """The same for several outputs."""
 
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Of `q x m` values. The parent scrambles them unless the outputs are interleaved."""
+        value = value.expand(*value.shape[:-2], *self.event_shape)
+        return Unfloored.log_prob(self, (value if self._interleaved else value.mT).flatten(-2))
+
 
 class _Normal(Unfloored):
     """A conditioned `SingleTaskGP` may gain a batch axis, which `ModelListGP` adds to us too."""

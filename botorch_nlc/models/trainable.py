@@ -69,7 +69,7 @@ class TrainableGP(NamedHyperparameters, gpytorch.models.GP):
         self.mean_module = modules.ScaledConstantMeanGrad(batch)
         guesses = [Hyperparameters(1 / unit)] * self.num_outputs
         self._fit_structured(Search(infer_noise=inferred), guesses, None)
-        self.mean_module.unit.copy_(self.outputscale.sqrt().view_as(self.mean_module.unit))
+        self.mean_module.unit.copy_(self._typical().variance.sqrt().view(*batch, 1))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in NAMES:
@@ -225,6 +225,7 @@ class TrainableGP(NamedHyperparameters, gpytorch.models.GP):
             type(mll) is ExactMarginalLogLikelihood
             and self._is_structured
             and free == [True] * 3
+            and self.covar_module.outputscale.numel() == self.num_outputs
             and noise.raw_change.requires_grad == any(noise.inferred)
             and not assigned.any()
             and all(type(bounds) is modules.Logarithmic for bounds in self.constraints())

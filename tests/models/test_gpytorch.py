@@ -99,6 +99,9 @@ def test_the_likelihood_adds_the_observation_noise(data):
     model.inferred_noise = tensor([0.2, 0.3])
     expected = model.posterior(TEST, observation_noise=True).mvn
     assert_close(model.likelihood(model(TEST)).covariance_matrix, expected.covariance_matrix)
+    values = wavy(TEST[0])[:, : model.num_outputs]
+    each = [model.posterior(TEST[0], [i], True).mvn.log_prob(y) for i, y in enumerate(values.T)]
+    assert_close(model.likelihood(model(TEST[0])).log_prob(values.squeeze(-1)), sum(each))
     tiny = GradientGP(data[0], 1e-8 * data[1], 1e-8 * data[2]).eval()
     assert tiny.likelihood(tiny(TEST)).variance.max() < 1e-16
 
@@ -126,6 +129,14 @@ def test_a_stock_kernel_is_fitted_as_well_as_ours_in_any_units(unit):
     stock = GradientGP(*data, covar_module=scaled(), mean_module=means.ConstantMeanGrad())
     assert not fitted(stock, starts=5).training and torch.equal(state, torch.get_rng_state())
     assert_close(likelihood_of(stock), likelihood_of(ours), atol=1e-2, rtol=0)
+
+
+def test_adam_keeps_the_default_mean_near_the_data():
+    model = GradientGP(3 * X, *with_gradients(wavy, 3 * X)[1:], covar_module=scaled())
+    first, adam = model.mean_constant, torch.optim.Adam(model.parameters(), 0.1)
+    (-likelihood_of(model).sum()).backward()
+    adam.step()
+    assert ((model.mean_constant - first).abs() < wavy(3 * X).std(0)).all()
 
 
 def test_priors_bounds_and_frozen_parameters_count():

@@ -15,7 +15,8 @@ from torch.testing import assert_close
 from botorch_nlc.models import GradientGP
 from tests.helpers import tensor
 
-OLD = torch.load(Path(__file__).parents[1] / "fixtures" / "gradient_gp_v1.pt")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+OLD = torch.load(FIXTURES / "gradient_gp_v1.pt")
 X, Y, DY, TEST = (OLD[key] for key in ("X", "Y", "dY", "test"))
 
 
@@ -43,6 +44,15 @@ def test_format_1_loads(kind):
     assert list(state) == keys
     if kind == "plain":
         assert torch.equal(model.lengthscale, state["lengthscale"])
+
+
+@pytest.mark.parametrize("kind", ["own", "stock"])
+def test_format_2_loads(kind):
+    saved = torch.load(FIXTURES / "gradient_gp_v2.pt")[kind]
+    model = model_of(covar_module=ScaleKernel(RBFKernelGrad()) if kind == "stock" else None)
+    model.load_state_dict(saved["state"])
+    posterior = model.posterior(TEST, observation_noise=True)
+    assert_close((posterior.mean, posterior.variance), (saved["mean"], saved["variance"]))
 
 
 def test_a_state_restores_the_kernel_the_bound_and_the_noise():

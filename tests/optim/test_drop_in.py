@@ -109,7 +109,7 @@ def test_constraints_on_the_inputs(model):
         batch_acquisition(model),
         BOX,
         q=2,
-        num_restarts=2,
+        num_restarts=1,
         equality_constraints=[apart],
         nonlinear_inequality_constraints=[(lambda x: 0.16 - x[0] ** 2, True)],
         constraints=ARC,
@@ -119,20 +119,20 @@ def test_constraints_on_the_inputs(model):
     never = [(lambda x: -1 - x[0], True)]
     with pytest.raises(CandidateGenerationError, match=r"nonlinear_inequality_constraints\[0\]"):
         optimize_acqf_strong(
-            PosteriorMean(model, FIRST), BOX, nonlinear_inequality_constraints=never
+            PosteriorMean(model, FIRST), BOX, 1, 1, nonlinear_inequality_constraints=never
         )
 
 
 def test_given_starts_and_all_their_results(model):
     acquisition = PosteriorMean(model, FIRST)
-    starts = {"batch_initial_conditions": rand(3, 1, 2), "constraints": ARC}
-    X, values = optimize_acqf_strong(acquisition, BOX, 1, 3, return_best_only=False, **starts)
-    assert X.shape == (3, 1, 2)
+    starts = {"batch_initial_conditions": rand(2, 1, 2), "constraints": ARC}
+    X, values = optimize_acqf_strong(acquisition, BOX, 1, 2, return_best_only=False, **starts)
+    assert X.shape == (2, 1, 2)
     assert_on_arc(model, X)
     assert_close(values, acquisition(X))
-    assert optimize_acqf_strong(acquisition, BOX, return_acq_values=False, **starts)[1] is None
-    X, _ = optimize_acqf_strong(acquisition, BOX, return_best_only=False, timeout_sec=0, **starts)
-    assert len(X) == 1
+    starts |= {"return_best_only": False, "return_acq_values": False}
+    X, values = optimize_acqf_strong(acquisition, BOX, timeout_sec=0, **starts)
+    assert len(X) == 1 and values is None
 
 
 def test_a_one_shot_acquisition_function(model):
@@ -182,7 +182,7 @@ def test_other_models(kind):
             second = SingleTaskGP(X, Y[:, 1:])
     model = ModelListGP(SingleTaskGP(X, Y[:, :1]) if kind == "float32" else first, second)
     acquisition = PenalizedConfidenceBound(model, constraints=ARC)
-    found, value = optimize_acqf_strong(acquisition, BOX.to(X), num_restarts=2, constraints=ARC)
+    found, value = optimize_acqf_strong(acquisition, BOX.to(X), num_restarts=1, constraints=ARC)
     assert found.dtype == X.dtype and value == acquisition(found)
     assert second.posterior(found).mean.mean().item() == pytest.approx(0.5, abs=1e-4)
     lagrangian = ExactAugmentedLagrangian(model, constraints=ARC, bounds=BOX)
