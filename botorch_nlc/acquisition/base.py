@@ -85,6 +85,10 @@ class MomentAcquisition(AcquisitionFunction):
     def _q(self, at: Moments, by: Moments) -> float:
         """Return `q`, which is minimized, and add its partial derivatives to `by`."""
 
+    def _mean_alone(self, held: OutputConstraints) -> tuple[int, float] | None:
+        """The output and the sign, if `q` is one signed mean wherever these constraints hold."""
+        return None
+
     def _q_with_gradient(self, surrogate: Surrogate, x: Array) -> tuple[float, Array]:
         """`q` and its total derivative at one point, without building a graph."""
         mean, jacobian = surrogate.means(x)

@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_nlc._arrays import as_vector, require_finite, require_number
 from botorch_nlc.acquisition import terms
 from botorch_nlc.acquisition.base import MomentAcquisition, Moments, ObjectiveAcquisition
-from botorch_nlc.constraints import OutputLimits
+from botorch_nlc.constraints import OutputConstraints, OutputLimits
 
 
 class ConstraintPenalty(MomentAcquisition):
@@ -81,6 +81,12 @@ class PenalizedConfidenceBound(_Penalized):
         self._set_weights(penalty_weight, exploration_weight)
         self._omega = require_number(omega, "omega", or_equal=True)
         self._uncertain[self.objective_index] = self._omega > 0
+
+    def _mean_alone(self, held: OutputConstraints) -> tuple[int, float] | None:
+        penalized = (self._penalty or self._exploration) and len(self._constraints.index)
+        if self._omega or (penalized and self._constraints.as_dict() != held.as_dict()):
+            return None
+        return (self.objective_index, self._sign) if type(self) is PenalizedConfidenceBound else None
 
     def _q(self, at: Moments, by: Moments) -> float:
         bound = terms.confidence_bound(at, by, self.objective_index, self._sign, self._omega)

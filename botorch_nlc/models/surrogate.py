@@ -29,7 +29,9 @@ from botorch_nlc.models.process import Process
 class Surrogate(ABC):
     """Predictions of `m` outputs near a center."""
 
+    has_hessian = False
     _last: tuple[bytes, tuple[Array, Array]] | None = None
+    _base: tuple[bytes, Array] | None = None
 
     def means(self, x: Array) -> tuple[Array, Array]:
         """The `m` means and their `m x d` Jacobian."""
@@ -40,6 +42,23 @@ class Surrogate(ABC):
 
     @abstractmethod
     def _means(self, x: Array) -> tuple[Array, Array]: ...
+
+    def values(self, x: Array) -> Array:
+        """The means alone, at a point that is asked for again and again."""
+        key = x.tobytes()
+        if self._base is None or self._base[0] != key:
+            self._base = key, self.means(x)[0]
+        return self._base[1]
+
+    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """The means at `x + step` less those at `x`, and their Jacobian there."""
+        first = self.values(x)
+        means, jacobian = self.means(x + step)
+        return means - first, jacobian
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        """That of the weighted sum of the means, if `has_hessian`."""
+        raise NotImplementedError
 
     @abstractmethod
     def hessian_product(self, x: Array, vectors: Array) -> Array:

@@ -20,6 +20,13 @@ class Stage(NamedTuple):
     lower: Array
     upper: Array
 
+    @property
+    def held(self) -> OutputConstraints:
+        """The limits that this stage puts on single means."""
+        if self.number == 3:
+            return OutputConstraints(self.constraints.index, self.lower, self.upper)
+        return OutputConstraints.parse(None)
+
     def measure(self, mean: Array, jacobian: Array) -> tuple[Array, Array]:
         """The quantities that this stage limits, and their Jacobian."""
         index = self.constraints.index

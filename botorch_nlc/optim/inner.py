@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model, ModelList
 from torch import Tensor
 
-from botorch_nlc._arrays import EPS, Array
+from botorch_nlc._arrays import EPS, Array, Indices
 from botorch_nlc.acquisition.base import MomentAcquisition
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope
 from botorch_nlc.models.surrogate import Surrogate, differentiate, surrogate_of
@@ -84,7 +85,10 @@ class Inner:
         self.like, self.free = like, polytope.lower < polytope.upper
         self._closed_form = isinstance(acquisition, MomentAcquisition) and acquisition._is_formula
         if region is not None:
-            self.unit = np.full(len(best), region.radius)
+            scale = np.array(region.x_scale or [1.0])
+            if len(scale) not in (1, len(best)):
+                raise ValueError(f"The trust region's x_scale must have {len(best)} entries.")
+            self.unit = np.full(len(best), region.radius) * scale
         else:  # A ball that holds the whole box.
             self.unit = np.where(self.free, polytope.upper - polytope.lower, 1.0)
             self.unit *= 1.01 * np.sqrt(len(best))
@@ -152,6 +156,40 @@ class Inner:
         mean = self.surrogate.means(self.center)[0]
         return enforcement._stage(limits, mean, _num_points(self.acquisition.model))
 
+    def _on_means(self, problem: Subproblem, index: Indices, output: int, sign: float) -> Subproblem:
+        """The same problem where all functions are means, with its Hessian.
+
+        They are taken as changes from the center, which keep their digits however short the step.
+        """
+        unit, first = self.unit[self.free], self.surrogate.values(self.center)
+        free = slice(None) if self.free.all() else np.flatnonzero(self.free)
+
+        @lru_cache(maxsize=2)
+        def changes(key: bytes) -> tuple[tuple[float, Array], tuple[Array, Array]]:
+            step = np.zeros(len(self.center))
+            step[free] = unit * np.frombuffer(key)
+            values, jacobian = self.surrogate.changes(self.center, step)
+            jacobian = jacobian[:, free] * unit
+            return (sign * values[output], sign * jacobian[output]), (values[index], jacobian[index])
+
+        def hessian(y: Array, weight: float, multipliers: Array) -> Array:
+            weights = np.zeros(len(first))
+            weights[index] = multipliers
+            weights[output] += sign * weight
+            whole = self.surrogate.hessian(self.to_x(y), weights)[free][:, free]
+            whole *= unit
+            whole *= unit[:, None]
+            return whole
+
+        return replace(
+            problem,
+            objective=lambda y: changes(y.tobytes())[0],
+            constraints=lambda y: changes(y.tobytes())[1],
+            lower=problem.lower - first[index],
+            upper=problem.upper - first[index],
+            hessian=hessian,
+        )
+
     def subproblem(
         self, stage: Stage, reach: float, starts: list[Array]
     ) -> tuple[Subproblem, Array]:
@@ -178,6 +216,9 @@ class Inner:
         problem = Subproblem(
             self.objective, constraints, lower, upper, rounding, polytope, self.radius
         )
+        plain = self._closed_form and self.acquisition._mean_alone(stage.held)
+        if plain and most is None and stage.number != 2 and self.surrogate.has_hessian:
+            problem = self._on_means(problem, stage.constraints.index[: len(lower)], *plain)
         if not self.free.any():
             return problem, starts[0]
         reach = 1.0 if self.region is None else reach

@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.optim.multiplier_method import method_of_multipliers
+from botorch_nlc.optim.newton import newton
 from botorch_nlc.optim.sqp import Metric, local_metric, slsqp
 from botorch_nlc.optim.subproblem import Subproblem
 
@@ -37,6 +38,13 @@ def solve(problem: Subproblem, start: Array) -> Array:
     Each pass scales the problem afresh by what is left to gain, so the last digits are found
     even where the step is many orders of magnitude shorter than the radius.
     """
+    if problem.hessian is not None:
+        path = newton(problem, start)
+        for y in (*path[:0:-1][:12:3], start):  # The last point, unless it has gone astray.
+            y = _tidy(problem, y)
+            if rank(problem, y) <= rank(problem, start):
+                return y
+        return start
     y, metric = start, None
     for _ in range(_PASSES):
         at = problem.stationarity(y, problem.objective(y)[1])

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array
-from botorch_nlc._linalg import least_squares_multipliers, shortest_step
+from botorch_nlc._linalg import least_squares_multipliers
+from botorch_nlc._qp import gram, shortest_step
 from botorch_nlc.constraints import Polytope, excess
 
 NEAR = 1e-3  # A constraint within this distance counts as active when multipliers are estimated.
@@ -40,6 +41,8 @@ class Subproblem:
         objective: Returns the value and gradient.
         constraints: Returns `c` and its Jacobian.
         rounding: The error to expect in each entry of `c`.
+        hessian: Given `y`, a weight for the objective and weights for `c`, returns the Hessian of
+            their sum; or None, where that has no closed form.
     """
 
     objective: Callable[[Array], tuple[float, Array]]
@@ -49,6 +52,7 @@ class Subproblem:
     rounding: Array
     polytope: Polytope
     radius: float
+    hessian: Callable[[Array, float, Array], Array] | None = None
 
     def rows(self, y: Array) -> tuple[Array, Array]:
         """Values and Jacobian of all constraints but the bounds: `c`, linear ones, the ball."""
@@ -134,8 +138,17 @@ class Subproblem:
             c, jacobian = self.constraints(y)
             return c[count:], jacobian[count:]
 
+        def hessian(y: Array, weight: float, multipliers: Array) -> Array:
+            assert self.hessian is not None
+            c, jacobian = (part[:count] for part in self.constraints(y))
+            gap = weights * excess(c, lower, upper)
+            held = (gap != 0) | (lower == upper)
+            bends = self.hessian(y, 0.0, np.append(weight * weights * gap, multipliers))
+            return bends + weight * gram(jacobian[held] * weights[held, None])
+
         return replace(
             self,
+            hessian=None if self.hessian is None else hessian,
             objective=objective,
             constraints=others,
             lower=self.lower[count:],

@@ -1,0 +1,94 @@
+"""Which outputs need a GP, which get one of their own, and which share one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from botorch_nlc._arrays import Array, Indices, Mask
+from botorch_nlc._knobs import K
+from botorch_nlc.models.anchored.sample import Sample
+
+_FEW = 12  # Variables, of which a data region can learn all that there is to know.
+_SPARSE = 0.1  # The share of the variables up to which an output counts as sparse.
+_WORK, _LEAST = 2e6, 6  # Entries of all the small covariances together; the fewest points.
+
+
+@dataclass(frozen=True)
+class Region:
+    """Evaluations around an anchor, in order of time and in scaled variables.
+
+    Attributes:
+        steps: `n x d`, from the anchor.
+        values: `n x m`.
+        jacobians: `n x m x d`, not yet scaled. A row with NaN was not observed.
+        unit: The `d` lengths that scale the variables.
+        anchor: Its index.
+        free: The variables that may move.
+    """
+
+    steps: Array
+    values: Array
+    jacobians: Array
+    unit: Array
+    anchor: int
+    free: Mask
+
+    @cached_property
+    def slope(self) -> Array:
+        """The scaled Jacobian at the anchor."""
+        return self.jacobians[self.anchor] * self.unit
+
+    @cached_property
+    def has_gradient(self) -> Mask:
+        """`n x m`."""
+        return ~np.isnan(self.jacobians @ np.ones(len(self.unit)))
+
+    @cached_property
+    def rest(self) -> Array:
+        """The `n x m` values less the tangent planes."""
+        return self.values - self.values[self.anchor] - self.steps @ self.slope.T
+
+    def patterns(self) -> tuple[Mask, Mask]:
+        """The `m x d` variables that each output's kernel must see, and who gets its own."""
+        first, moved = self.jacobians[self.anchor], self.steps.any(axis=0)
+        bent, rounding = np.zeros(first.shape, dtype=bool), 1e-13 * np.abs(first)
+        for jacobian in self.jacobians:
+            bent |= np.abs(jacobian - first) > rounding
+        # A value off the plane shows a bend that no gradient has placed yet.
+        size = np.abs(self.values) + np.abs(self.steps) @ np.abs(self.slope).T
+        off = (~self.has_gradient & (np.abs(self.rest) > 1e-10 * size)).any(axis=0)
+        bent[off & ~bent.any(axis=1)] = moved
+        bent &= self.free
+        few = K.get("own", _FEW)
+        own = bent.sum(1) <= max(few, _SPARSE * self.free.sum())
+        # Where the slope of a variable at rest has changed, any that moved may have changed it.
+        wide = bent | (moved & (bent & ~moved).any(axis=1, keepdims=True))
+        return np.where((~own | (wide.sum(1) <= few))[:, None], wide, bent & moved), own
+
+    def sample(self, outputs: Indices, columns: Indices, weights: Array, count: int) -> Sample:
+        """The `count` points that are nearest in each kernel's own `g x k` columns."""
+        steps = self.steps[:, columns].swapaxes(0, 1)
+        distances = np.linalg.norm(steps, axis=2)
+        distances[distances == 0] = np.inf  # They repeat the anchor.
+        distances[:, self.anchor] = 0.0
+        order = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        at = order[:, None], outputs[..., None]
+        slope = self.slope[outputs[..., None], columns[:, None]]
+        rest = np.empty((*outputs.shape, order.shape[1], columns.shape[1] + 1))
+        rest[..., 0] = self.rest[at]
+        rest[..., 1:] = self.jacobians[at[0][..., None], at[1][..., None], columns[:, None, None]]
+        rest[..., 1:] *= self.unit[columns][:, None, None]
+        rest[..., 1:] -= slope[:, :, None]
+        apart = np.isfinite(np.take_along_axis(distances, order, axis=1))
+        observed = np.stack([apart, apart & self.has_gradient[at].all(axis=1)], axis=-1)
+        steps = np.take_along_axis(steps, order[..., None], axis=1)
+        return Sample(steps, np.nan_to_num(rest, copy=False), observed, slope, weights)
+
+
+def affordable_points(widths: Indices, most: int) -> int:
+    """How many points the outputs with GPs of their own can have, given their numbers of columns."""
+    entries = float(((np.minimum(widths, most - 1) + 1) ** 2).sum())
+    return int(min(most, max(_LEAST, np.sqrt(_WORK / max(entries, 1.0)))))

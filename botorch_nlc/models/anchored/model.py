@@ -1,0 +1,248 @@
+"""`AnchoredGP`, the BoTorch model."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, ModelFittingError, UnsupportedError
+from gpytorch.constraints import Positive
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+from botorch_nlc._arrays import (
+    Array,
+    Indices,
+    as_array,
+    as_vector,
+    require_finite,
+    require_integer,
+    require_number,
+)
+from botorch_nlc._knobs import K
+from botorch_nlc.constraints import Polytope
+from botorch_nlc.models.anchored.answers import AnchoredBelief, AnchoredSurrogate
+from botorch_nlc.models.anchored.expansion import Expansion
+from botorch_nlc.models.anchored.grouping import Region
+from botorch_nlc.models.belief_model import BeliefModel
+from botorch_nlc.models.data import Prior
+from botorch_nlc.models.kernels import kernel_named
+from botorch_nlc.models.posterior import Belief
+from botorch_nlc.models.rescaled import Rescaled, Units
+
+RECENT = 3  # The latest evaluations, which are always in the data region.
+_ENTRIES, _LEAST = 2e7, 8  # Of all the Jacobians in a data region; the fewest points.
+
+
+def points_needed(outputs: int, variables: int, region_size: int) -> int:
+    """The most points that an `AnchoredGP` is conditioned on. A Hessian takes one a variable."""
+    wanted = np.clip(variables + 4, region_size, K.get("most", 2) * region_size)
+    return int(min(wanted, max(_LEAST, _ENTRIES / (outputs * max(variables, 1)))))
+
+
+def _read(train_X: Any, train_Y: Any, train_dY: Any) -> tuple[Array, Array, Array]:
+    x, y = (
+        require_finite(as_array(value, name), name)
+        for name, value in (("train_X", train_X), ("train_Y", train_Y))
+    )
+    slopes = as_array(train_dY, "train_dY")
+    if slopes.ndim == 2 and y.shape[1:] == (1,):
+        slopes = slopes[:, None]
+    shaped = x.ndim == y.ndim == 2 and len(x) == len(y) and x.size and y.size
+    if not shaped or slopes.shape != (*y.shape, x.shape[1]):
+        raise BotorchTensorDimensionError(
+            "train_X, train_Y and train_dY must have shapes n x d, n x m and n x m x d, got "
+            f"{x.shape}, {y.shape} and {slopes.shape}."
+        )
+    if any(np.isinf(jacobian).any() for jacobian in slopes):
+        raise ValueError("train_dY must not be infinite; NaN marks a gradient that is missing.")
+    return x, y, slopes
+
+
+class AnchoredGP(BeliefModel, GP):
+    """The model that `minimize` steps on: noise-free outputs near one point, in any units.
+
+    Each mean is the tangent plane at `x_best`, plus a fitted trend, plus a GP. It reproduces the
+    value and gradient at `x_best` exactly. The fit is a function of the arguments alone, and is
+    made by `fit_gpytorch_mll` or at the first prediction. There are no parameters to train.
+
+    Args:
+        train_X: `n x d` points, in order of time.
+        train_Y: `n x m` values. Output 0 is the objective, where `multipliers` are given.
+        train_dY: `n x m x d` gradients, or `n x d` where `m = 1`. NaN marks a missing one.
+        x_best: One of the points, with all its gradients.
+        bounds: `2 x d`. Variables whose lower bound is positive may be modelled by powers.
+        x_scale: A typical change in each variable; by default one.
+        multipliers: The `m` weights of the outputs in a Lagrangian that is to be minimized: one,
+            then the constraints' multipliers. The shared kernel is fitted to that sum.
+        trust: The GP's weight beside the model of quasi-Newton SQP, from zero to one. Below one,
+            the means serve to choose a step, and no longer pass through the other points.
+        kernel: "rq" (rational quadratic), "rbf" or "matern52".
+        max_condition: About the largest condition number of a covariance.
+        region_size: How many of the nearest points choose the hyperparameters. The model is
+            conditioned on up to twice as many, the last three among them, and ignores the rest.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_dY: Tensor,
+        *,
+        x_best: Tensor,
+        bounds: Tensor | None = None,
+        x_scale: Tensor | None = None,
+        multipliers: Tensor | None = None,
+        trust: float = 1.0,
+        kernel: str = "rq",
+        max_condition: float = 1e13,
+        region_size: int = 20,
+    ) -> None:
+        super().__init__()
+        x, y, slopes = _read(train_X, train_Y, train_dY)
+        (_, m, d), best = slopes.shape, as_vector(x_best, "x_best", x.shape[1])
+        self._options: dict[str, Any] = {
+            "x_best": best,
+            "bounds": None if bounds is None else torch.tensor(as_array(bounds, "bounds")),
+            "x_scale": np.ones(1) if x_scale is None else as_vector(x_scale, "x_scale"),
+            "multipliers": None,
+            "trust": require_number(trust, "trust", or_equal=True),
+            "kernel": kernel,
+            "max_condition": require_number(max_condition, "max_condition", 1),
+            "region_size": require_integer(region_size, "region_size", 4),
+        }
+        unit = self._options["x_scale"]
+        if len(unit) not in (1, d) or not (np.isfinite(unit) & (unit > 0)).all():
+            raise ValueError(f"x_scale must be one or {d} positive numbers, got {x_scale!r}.")
+        if multipliers is not None:
+            weights = as_vector(multipliers, "multipliers", m)
+            self._options["multipliers"] = require_finite(weights, "multipliers")
+        if trust > 1 or (trust < 1 and multipliers is None):
+            raise ValueError(f"trust must be one, or from zero to one with multipliers, got {trust}.")
+        box, unit = Polytope.parse(self._options["bounds"], None, d), unit * np.ones(d)
+        free = box.lower < box.upper
+        at = [i for i in np.flatnonzero((x == best).all(axis=1)) if not np.isnan(slopes[i]).any()]
+        if not at:
+            raise ValueError("x_best must be one of train_X, and all its gradients be known.")
+        steps = (x - best) / unit
+        kept = _nearest(steps, at[-1], points_needed(m, int(free.sum()), region_size))
+        if len(kept) < len(x):
+            x, y, slopes, steps = x[kept], y[kept], slopes[kept], steps[kept]
+        self._region = Region(steps, y, slopes, unit, kept.tolist().index(at[-1]), free)
+        positive = free & (box.lower > 0) & (x > 0).all(axis=0)
+        self._rate = np.divide(unit, best, out=np.zeros(d), where=positive)
+        self._prior, self._dim = Prior(kernel_named(kernel), max_condition), d
+        self._expansion: Expansion | None = None
+        self._surrogate: AnchoredSurrogate | None = None
+        device = train_X.device if isinstance(train_X, Tensor) else None
+        self.train_inputs = (torch.tensor(x, device=device),)
+        self.train_targets = torch.tensor(y.T, device=device).squeeze(0)
+        # GPyTorch's marginal likelihood classes insist on this. It adds next to nothing.
+        self.likelihood = _no_noise().to(self.train_targets)
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs."""
+        return self._region.values.shape[1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty."""
+        return torch.Size()
+
+    @property
+    def trust(self) -> float:
+        """The GP's weight beside the model of quasi-Newton SQP."""
+        return self._options["trust"]
+
+    @property
+    def multipliers(self) -> Array | None:
+        """The weights of the outputs in the Lagrangian."""
+        return self._options["multipliers"]
+
+    def trusted(self, trust: float = 1.0) -> AnchoredGP:
+        """The same fit with another `trust`."""
+        self.surrogate()
+        model = copy.copy(self)
+        model._options, model._surrogate = self._options | {"trust": trust}, None
+        return model
+
+    def surrogate(self, center: Array | None = None) -> AnchoredSurrogate:
+        """The closed forms for the inner optimizer, which serve at any center."""
+        if self._expansion is None:
+            arguments = self._rate, self.multipliers, self._prior, self._options["region_size"]
+            try:
+                with np.errstate(all="ignore"):
+                    self._expansion = Expansion(self._region, *arguments)
+            except np.linalg.LinAlgError as error:
+                raise ModelFittingError(f"The AnchoredGP could not be fitted: {error}") from error
+        if self._surrogate is None:
+            where = self._options["x_best"], self._region.unit
+            self._surrogate = AnchoredSurrogate(self._expansion, *where, self.trust)
+        return self._surrogate
+
+    def custom_fit(
+        self,
+        mll: MarginalLogLikelihood,
+        optimizer_kwargs: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> MarginalLogLikelihood:
+        """Fit the model; `fit_gpytorch_mll` calls this. The fit takes no options."""
+        unknown = [key for key, value in kwargs.items() if value is not None]
+        if unknown := unknown + list(optimizer_kwargs or ()):
+            raise UnsupportedError(f"AnchoredGP has its own fit, which does not take {unknown}.")
+        self.surrogate()
+        return mll.eval()
+
+    def belief(self, output: int, like: Tensor) -> Belief:
+        return AnchoredBelief(self.surrogate(), output, like)
+
+    def usual_noise(self) -> Tensor:
+        return self.train_targets.new_zeros(self.num_outputs)
+
+    def forward(self, *inputs: Any, **options: Any) -> NoReturn:
+        """Refuse to stand in for a GPyTorch prior."""
+        raise UnsupportedError(
+            "AnchoredGP has no prior to train or to cross-validate: use posterior, or GradientGP."
+        )
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, *, dY: Tensor | None = None, **kwargs: Any
+    ) -> AnchoredGP:
+        """The model of these unbatched data too, with the same `x_best`, fitted anew."""
+        if X.dim() != 2 or Y.dim() != 2 or any(value is not None for value in kwargs.values()):
+            raise UnsupportedError("AnchoredGP takes no batched or noisy data; use GradientGP.")
+        new = _read(X, Y, np.full((*Y.shape, X.shape[-1]), np.nan) if dY is None else dY)
+        old = self.train_inputs[0].cpu().numpy(), self._region.values, self._region.jacobians
+        data = (self.train_targets.new_tensor(np.concatenate(pair)) for pair in zip(old, new, strict=True))
+        return type(self)(*data, **self._options)
+
+    def fantasize(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse: its trend and its metric would have to be fitted to each fantasy."""
+        raise UnsupportedError("AnchoredGP cannot fantasize; use GradientGP.")
+
+    def subset_output(self, idcs: list[int]) -> BeliefModel:
+        """The same posterior, for some of the outputs."""
+        outputs, every, zero = np.array(self._outputs(idcs, "idcs")), np.arange(self._dim), np.zeros(self._dim)
+        level = np.zeros(len(outputs))
+        units = Units(zero, zero, every, every, zero + 1, outputs, level, level + 1, level)
+        return Rescaled(self, units, self.train_inputs[0].cpu().numpy())
+
+
+def _no_noise() -> GaussianLikelihood:
+    likelihood = GaussianLikelihood(noise_constraint=Positive()).double()
+    likelihood.raw_noise.data.fill_(-1e3)
+    return likelihood.requires_grad_(False)
+
+
+def _nearest(steps: Array, anchor: int, count: int) -> Indices:
+    """The anchor, the latest and the nearest points, in order of time."""
+    distances = np.linalg.norm(steps, axis=1)
+    distances[-RECENT:] = -1.0
+    distances[anchor] = -2.0
+    return np.sort(np.argsort(distances, kind="stable")[:count])

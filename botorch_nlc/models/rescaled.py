@@ -1,0 +1,217 @@
+"""A model seen in other units, and several models seen as one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nlc._arrays import Array, Indices
+from botorch_nlc.models.belief_model import BeliefModel
+from botorch_nlc.models.posterior import Belief, Query
+from botorch_nlc.models.surrogate import Surrogate, surrogate_of
+
+
+@dataclass(frozen=True)
+class Units:
+    """How the outer variables `x` and outputs relate to those of an inner model.
+
+    The inner point is `origin`, plus `factor * (x - center)[taken]` at the entries `into`. The
+    outer outputs are `shift + gain * (inner[outputs] - offset)`.
+    """
+
+    center: Array
+    origin: Array
+    taken: Indices
+    into: Indices
+    factor: Array
+    outputs: Indices
+    offset: Array
+    gain: Array
+    shift: Array
+
+    def inner_step(self, steps: Array) -> Array:
+        """Outer steps, along the last axis, as inner ones."""
+        inner = np.zeros((*steps.shape[:-1], len(self.origin)))
+        inner[..., self.into] = steps[..., self.taken] * self.factor
+        return inner
+
+    def inner(self, x: Array) -> Array:
+        """Outer points as inner ones."""
+        return self.origin + self.inner_step(x - self.center)
+
+    def outer_slopes(self, slopes: Array) -> Array:
+        """Inner gradients, along the last axis, as outer ones."""
+        if len(self.into) == len(self.origin) == len(self.center):
+            return slopes * self.factor
+        outer = np.zeros((*slopes.shape[:-1], len(self.center)))
+        outer[..., self.taken] = slopes[..., self.into] * self.factor
+        return outer
+
+
+class _RescaledSurrogate(Surrogate):
+    def __init__(self, inner: Surrogate, units: Units, count: int) -> None:
+        self._inner, self._units, self._count = inner, units, count
+        self.has_hessian = inner.has_hessian
+
+    def _outer(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
+        units = self._units
+        slopes = units.outer_slopes(jacobian[units.outputs])
+        slopes *= units.gain[:, None]
+        return values[units.outputs] * units.gain, slopes
+
+    def _spread(self, weights: Array) -> Array:
+        """Weights of the outer outputs, along the first axis, as weights of the inner ones."""
+        inner = np.zeros((self._count, *weights.shape[1:]))
+        inner[self._units.outputs] = (weights.T * self._units.gain).T
+        return inner
+
+    def _means(self, x: Array) -> tuple[Array, Array]:
+        units = self._units
+        changes, jacobian = self._outer(*self._inner.changes(units.origin, units.inner_step(x - units.center)))
+        first = self._inner.values(units.origin)[units.outputs]
+        return units.shift + (units.gain * (first - units.offset) + changes), jacobian
+
+    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
+        return self._outer(*self._inner.changes(self._units.inner(x), self._units.inner_step(step)))
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        inner = self._inner.hessian(self._units.inner(x), self._spread(weights))
+        return self._units.outer_slopes(self._units.outer_slopes(inner).T)
+
+    def hessian_product(self, x: Array, vectors: Array) -> Array:
+        inner = self._spread(self._units.inner_step(vectors))
+        return self._units.outer_slopes(self._inner.hessian_product(self._units.inner(x), inner))
+
+    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+        units, square = self._units, self._units.gain[outputs] ** 2
+        values, jacobian = self._inner.variances(units.inner(x), units.outputs[outputs])
+        return square * values, square[:, None] * units.outer_slopes(jacobian)
+
+    def prior_variance(self, output: int) -> float:
+        inner = self._inner.prior_variance(int(self._units.outputs[output]))
+        return float(self._units.gain[output] ** 2 * inner)
+
+
+class _RescaledBelief(Belief):
+    def __init__(self, inner: Belief, units: Units, output: int, like: Tensor) -> None:
+        self._inner, self._units, self._output, self._tensor = inner, units, output, like.new_tensor
+        self._map = self._tensor(units.inner_step(np.eye(len(units.center))))
+
+    def _query(self, query: Query) -> Query:
+        steps = query.X - self._tensor(self._units.center)
+        return Query(self._tensor(self._units.origin) + steps @ self._map, query.gradients)
+
+    def _widen(self, rows: Tensor, query: Query) -> Tensor:
+        """Apply the gain, and the chain rule to the gradients along the last axis."""
+        if query.gradients:
+            blocks = rows.unflatten(-1, (query.X.shape[-2], -1))
+            rows = torch.cat([blocks[..., :1], blocks[..., 1:] @ self._map.mT], -1).flatten(-2)
+        return rows * self._units.gain[self._output]
+
+    def mean(self, query: Query) -> Tensor:
+        units, i = self._units, self._output
+        mean = self._widen(self._inner.mean(self._query(query)), query)
+        is_value = torch.arange(mean.shape[-1]) % (mean.shape[-1] // query.X.shape[-2]) == 0
+        return mean + is_value.to(mean) * (units.shift[i] - units.gain[i] * units.offset[i])
+
+    def covariance(self, left: Query, right: Query) -> Tensor:
+        first = self._query(left)
+        inner = self._inner.covariance(first, first if left is right else self._query(right))
+        return self._widen(self._widen(inner, right).mT, left).mT
+
+
+class Rescaled(BeliefModel):
+    """A model in other units. `x` are its training points in those."""
+
+    def __init__(self, model: BeliefModel, units: Units, x: Array) -> None:
+        super().__init__()
+        self._model, self._units, self.train_inputs = model, units, (torch.tensor(x),)
+        self._dim = len(units.center)
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs."""
+        return len(self._units.outputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty."""
+        return torch.Size()
+
+    def belief(self, output: int, like: Tensor) -> Belief:
+        inner = self._model.belief(int(self._units.outputs[output]), like)
+        return _RescaledBelief(inner, self._units, output, like)
+
+    def usual_noise(self) -> Tensor:
+        return self._model.usual_noise()[self._units.outputs] * torch.tensor(self._units.gain) ** 2
+
+    def surrogate(self, center: Array) -> Surrogate:
+        """The closed forms for the inner optimizer."""
+        inner = surrogate_of(self._model, self._units.inner(center), self.train_inputs[0])
+        return _RescaledSurrogate(inner, self._units, self._model.num_outputs)
+
+
+class _JoinedSurrogate(Surrogate):
+    def __init__(self, parts: list[tuple[Surrogate, Indices]]) -> None:
+        self._parts = parts
+        self._order = np.argsort(np.concatenate([outputs for _, outputs in parts]))
+
+    def _join(self, answers: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        values, jacobian = (np.concatenate(rows)[self._order] for rows in zip(*answers, strict=True))
+        return values, jacobian
+
+    def _means(self, x: Array) -> tuple[Array, Array]:
+        return self._join([part.means(x) for part, _ in self._parts])
+
+    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
+        return self._join([part.changes(x, step) for part, _ in self._parts])
+
+    def hessian_product(self, x: Array, vectors: Array) -> Array:
+        return np.sum([part.hessian_product(x, vectors[own]) for part, own in self._parts], axis=0)
+
+    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+        values, jacobian = np.zeros(len(self._order)), np.zeros((len(self._order), len(x)))
+        for part, own in self._parts:
+            if len(wanted := np.flatnonzero(np.isin(own, outputs))):
+                values[own[wanted]], jacobian[own[wanted]] = part.variances(x, wanted)
+        return values[outputs], jacobian[outputs]
+
+    def prior_variance(self, output: int) -> float:
+        part, own = next(pair for pair in self._parts if output in pair[1])
+        return part.prior_variance(own.tolist().index(output))
+
+
+class Joined(BeliefModel):
+    """Models of the same variables, each with the places that its outputs take among all."""
+
+    def __init__(self, parts: Sequence[tuple[BeliefModel, Indices]]) -> None:
+        super().__init__()
+        self._parts, self.train_inputs = list(parts), parts[0][0].train_inputs
+        self._dim = self.train_inputs[0].shape[-1]
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs."""
+        return sum(len(own) for _, own in self._parts)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty."""
+        return torch.Size()
+
+    def belief(self, output: int, like: Tensor) -> Belief:
+        model, own = next(pair for pair in self._parts if output in pair[1])
+        return model.belief(own.tolist().index(output), like)
+
+    def usual_noise(self) -> Tensor:
+        order = np.argsort(np.concatenate([own for _, own in self._parts]))
+        return torch.cat([model.usual_noise() for model, _ in self._parts])[order]
+
+    def surrogate(self, center: Array) -> Surrogate:
+        """The closed forms for the inner optimizer."""
+        like = self.train_inputs[0]
+        return _JoinedSurrogate([(surrogate_of(m, center, like), own) for m, own in self._parts])

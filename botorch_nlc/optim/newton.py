@@ -1,0 +1,158 @@
+"""SQP with exact Hessians, for a subproblem that has them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from botorch_nlc._arrays import EPS, TINY, Array
+from botorch_nlc._knobs import K
+from botorch_nlc._qp import Program, Solution, shortest_step
+from botorch_nlc.constraints import excess
+from botorch_nlc.optim.subproblem import Subproblem
+
+_ACCURACY = 1e-4  # A step this share of the way from the center is the last.
+_ITERATIONS, _WORK = (6, 40), 3e9  # Between these, as many iterations as `_WORK / d^3`.
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The subproblem's functions at `y`; `values` and `rows` are as in `Subproblem.rows`."""
+
+    y: Array
+    value: float
+    gradient: Array
+    values: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, problem: Subproblem, y: Array) -> _Point:
+        y = problem.clip(y)
+        return cls(y, *problem.objective(y), *problem.rows(y))
+
+
+class _Iteration:
+    """The QP at one point, with the multipliers and the damping that it hands on."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem, (self.lower, self.upper) = problem, problem.limits()
+        self.multipliers = np.zeros(len(self.lower) + len(problem.polytope.lower))
+        self.damping = 0.0
+
+    def gaps(self, at: _Point) -> Array:
+        return np.abs(excess(at.values, self.lower, self.upper))
+
+    def solve(self, at: _Point, hessian: Array, tol: float) -> Solution | None:
+        """The step under `hessian`, damped until it is definite and the step near the ball."""
+        box, radius, d = self.problem.polytope, self.problem.radius, len(at.y)
+        norms = np.linalg.norm(at.rows, axis=1)
+        norms = np.append(np.where(norms > TINY**0.5, norms, 1.0), np.ones(d))
+        values = np.append(at.values, at.y)
+        lower = (np.append(self.lower, box.lower) - values) / norms
+        upper = (np.append(self.upper, box.upper) - values) / norms
+        rows, slope = at.rows / norms[:-d, None], float(np.linalg.norm(at.gradient)) / radius
+        curvature = float(np.linalg.norm(hessian)) / np.sqrt(d)
+        least, eased = 1e-9 * slope + 1e-12 * curvature + TINY**0.5, False
+        for _ in range(25):
+            shift = max(self.damping, least)
+            size = curvature + shift
+            damped = hessian / size
+            damped.flat[:: d + 1] += shift / size
+            program = Program(damped, at.gradient / size, rows, lower, upper)
+            try:
+                found = program.solve(self.multipliers, tol + 100 * EPS * slope * radius / size)
+            except np.linalg.LinAlgError:
+                self.damping = max(4 * self.damping, K.get("sh0", 3e-3) * curvature, least)
+                continue
+            if found is None:
+                if eased and shift >= size / 2:
+                    return None
+                # The tangent planes contradict each other, or rounding has made it seem so.
+                lower, upper = np.minimum(lower, 0.0), np.maximum(upper, 0.0)
+                self.damping, eased = max(100 * shift, 1e-4 * slope) if eased else shift, True
+                continue
+            step, reach = found.step, float(np.linalg.norm(at.y + found.step)) / radius
+            if reach < 1.5:
+                return Solution(step, found.multipliers * size / norms)
+            if shift > 1e3 * (slope + curvature):  # It is the constraints that ask for so much.
+                lower, upper, self.damping = np.minimum(lower, 0.0), np.maximum(upper, 0.0), slope
+                continue
+            length = float(np.linalg.norm(step))
+            bend = max(float(step @ damped @ step) * size / length**2, 0.0)
+            wanted = max(bend * (reach - 1), 0.3 * abs(at.gradient @ step) / length / radius)
+            self.damping = shift + max(wanted, shift)
+        return None
+
+    def corrected(self, at: _Point, trial: _Point) -> _Point | None:
+        """`trial`, moved back onto the constraints that it has left through their curvature."""
+        k, box = len(self.lower), self.problem.polytope
+        sides = self.multipliers
+        lower, upper = np.append(self.lower, box.lower), np.append(self.upper, box.upper)
+        values = np.append(trial.values, trial.y)
+        lower, upper = np.where(sides > 0, upper, lower), np.where(sides < 0, lower, upper)
+        lower, upper = lower - values, upper - values
+        step = shortest_step(trial.rows, lower[:k], upper[:k], lower[k:], upper[k:])
+        if step is None or np.linalg.norm(step) > np.linalg.norm(trial.y - at.y):
+            return None
+        return _Point.of(self.problem, trial.y + step)
+
+    def search(self, at: _Point, step: Array, weights: Array) -> tuple[_Point, float] | None:
+        """A point along `step` at which the l1 merit has fallen, and the share of `step` taken."""
+        before = self.gaps(at)
+        linear = self.gaps(replace(at, values=at.values + at.rows @ step))
+        expected = max(float(weights @ (before - linear) - at.gradient @ step), 0.0)
+        rounding = 10 * EPS * (abs(at.value) + weights[:-1] @ np.abs(at.values[:-1]))
+        rounding += 10 * EPS * weights[-1] * self.problem.radius
+
+        def falls(trial: _Point, share: float) -> bool:
+            fall = at.value - trial.value + weights @ (before - self.gaps(trial))
+            return bool(fall >= 1e-2 * share * expected - rounding)
+
+        for share in 0.4 ** np.arange(10):
+            trial = _Point.of(self.problem, at.y + share * step)
+            if falls(trial, share):
+                return trial, share
+            if share > 0.1 and weights @ (self.gaps(trial) - before * (1 - share)) > 0:
+                second = self.corrected(at, trial)
+                if second is not None and falls(second, share):
+                    return second, share
+        return None
+
+
+def newton(problem: Subproblem, start: Array) -> list[Array]:
+    """Points on the way to a local minimum, which may still be slightly off the constraints.
+
+    The ball is one more constraint, so its multiplier shifts the Hessian.
+    """
+    assert problem.hessian is not None
+    d, count, at = len(start), len(problem.lower), _Point.of(problem, start)
+    state, radius, path = _Iteration(problem), problem.radius, [at.y]
+    k = len(state.lower)
+    # A step of projected gradient finds the first multipliers.
+    slope = float(np.linalg.norm(at.gradient))
+    found = state.solve(at, np.eye(d) * (3 * slope / radius + TINY**0.5), 1e-12 * radius)
+    weights, length = np.zeros(k), 1e-3 * radius
+    if found is not None:
+        state.multipliers, state.damping = found.multipliers, 0.0
+    for _ in range(int(np.clip(_WORK / d**3, *_ITERATIONS))):
+        hessian = problem.hessian(at.y, 1.0, state.multipliers[:count])
+        hessian.flat[:: d + 1] += state.multipliers[k - 1] / radius
+        found = state.solve(at, hessian, 1e-10 * length)
+        if found is None:
+            break
+        settled = np.array_equal(found.multipliers != 0, state.multipliers != 0)
+        state.multipliers = found.multipliers
+        weights = np.maximum(1.5 * np.abs(found.multipliers[:k]), weights / 2)
+        moved = state.search(at, found.step, weights)
+        if moved is None:
+            break
+        at, share = moved
+        path.append(at.y)
+        size, length = float(np.linalg.norm(found.step)), float(np.linalg.norm(at.y))
+        bend = abs(float(found.step @ hessian @ found.step)) / max(size**2, TINY)
+        if size <= K.get("acc", _ACCURACY) * length * (1 if settled and state.damping <= bend else 1e-3):
+            break
+        state.damping = state.damping / 4 if share == 1 else max(2 * state.damping, 0.3 * bend * (share < 0.3))
+        length = max(length, 1e-6 * radius)
+    return path
