@@ -1,4 +1,4 @@
-"""Two small convex problems that several layers share: projection and multipliers."""
+"""Multipliers by least squares, with their signs constrained."""
 
 from __future__ import annotations
 
@@ -88,42 +88,6 @@ def _signed_least_squares(matrix: Array, target: Array, signed: Mask) -> Array:
     weights = both[: len(signed)]
     weights[~signed] -= both[len(signed) :]
     return weights / norms
-
-
-def shortest_step(
-    rows: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array
-) -> Array | None:
-    """Minimize `|s|` subject to `row_lower <= rows @ s <= row_upper`, `lower <= s <= upper`.
-
-    This is Lawson and Hanson's least distance programming. Constraints join as they are
-    violated, so bounds that play no part cost nothing. Returns None if there is no such `s`.
-    """
-    k, d = rows.shape
-    norms = np.linalg.norm(rows, axis=1)
-    norms[norms == 0] = 1.0
-    rows = rows / norms[:, None]
-    limits = np.concatenate([row_lower / norms, lower, -row_upper / norms, -upper])
-    working = np.zeros(len(limits), dtype=bool)
-    step = np.zeros(d)
-    size = limits.max(initial=0.0)
-    while True:
-        values = np.concatenate([rows @ step, step])
-        shortfall = limits - np.concatenate([values, -values])
-        reach = max(size, np.abs(step).max(initial=0.0))
-        violated = (shortfall > 1e-13 * reach) & ~working
-        if not violated.any():
-            return np.clip(step, lower, upper) if shortfall.max() <= 1e-7 * reach else None
-        working |= violated
-        side, index = np.divmod(np.flatnonzero(working), k + d)
-        normals = np.zeros((len(index), d))
-        normals[index < k] = rows[index[index < k]]
-        normals[index >= k, index[index >= k] - k] = 1.0
-        matrix = np.vstack([normals.T * (1 - 2 * side), limits[working] / size])
-        target = np.append(np.zeros(d), 1.0)
-        residual = matrix @ _nonnegative_least_squares(matrix, target) - target
-        if residual[-1] > -1e-13:
-            return None
-        step = -size * residual[:-1] / residual[-1]
 
 
 def least_squares_multipliers(

@@ -37,7 +37,7 @@ from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.batch import companions
 from botorch_nlc.search.incumbent import incumbent_assessment
-from botorch_nlc.search.local_model import require_room
+from botorch_nlc.search.model_choice import require_room
 from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.stopping import status_of
 from botorch_nlc.search.strategies import check_strategy

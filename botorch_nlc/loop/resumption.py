@@ -8,7 +8,7 @@ from dataclasses import asdict, fields, replace
 import numpy as np
 
 from botorch_nlc.errors import JournalError
-from botorch_nlc.search.local_model import step_unit
+from botorch_nlc.search.frame import step_unit
 from botorch_nlc.search.state import State
 from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.storage import records

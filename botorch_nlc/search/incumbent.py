@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from botorch_nlc._arrays import Array
+from botorch_nlc.models.posterior import Query
 from botorch_nlc.optim.subproblem import violation_scales
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
@@ -49,8 +51,8 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
     rounding = merit.rounding(weights, log.x(new), new_y)
     # The gradients stand in for a rough objective, but constraints must hold as they are observed.
     steps = np.array([log.x(state.best), log.x(new)]) - log.x(state.best)
-    objective = smoothed(steps, np.array([old_y[:1], new_y[:1]]), log.roughness[:1])[1]
-    new_y = np.concatenate([objective, new_y[1:]])
+    new_y = new_y.copy()
+    new_y[0, 0] = smoothed(steps, np.array([old_y[:1], new_y[:1]]), log.roughness[:1])[1, 0]
     violated = (problem.excess(old_y[:, 0]) != 0) | (problem.excess(new_y[:, 0]) != 0)
     rounding += BAND * float(weights.sum(0) @ (log.roughness[1:] * violated))
     if settings.merit == "lagrangian":
@@ -137,6 +139,7 @@ def _estimate(log: Log, local: LocalModel, index: int) -> tuple[Array, Array]:
     frame, s = local.frame, local.frame.to_s(log.x(index))
     model, noisy = local.model, np.flatnonzero(log.problem.noise.outputs)
     variances = np.zeros((model.num_outputs, len(s) + 1))
-    variances[noisy] = model.variances(s, noisy.tolist())
+    covariances = model.moments(Query(torch.tensor(s[None]), gradients=True), noisy.tolist())[1]
+    variances[noisy] = covariances.diagonal(dim1=-1, dim2=-2).numpy()
     spread = frame.to_user(np.sqrt(np.maximum(variances, 0.0)), offset=False)
     return frame.to_user(local.predict(s)), spread

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from botorch_nlc._knobs import K
 from botorch_nlc._arrays import EPS, TINY, Array
 from botorch_nlc._linalg import least_squares_multipliers
 from botorch_nlc.acquisition.base import Moments
@@ -39,14 +42,25 @@ def sensitivity(problem: Problem, weights: Array, y: Array) -> float:
     return float(weights[0] @ np.minimum(10 * slopes[1:], 1.0))
 
 
-def step_weights(local: LocalModel, center: Array, s: Array) -> tuple[Array, float]:
+class Plan(NamedTuple):
+    """What a model expects of a step.
+
+    Attributes:
+        weights: The merit's, in the user's units.
+        expected: The fall in that merit.
+        multipliers: At the step's end, in local units: of the outputs, the rows, then the bounds.
+    """
+
+    weights: Array
+    expected: float
+    multipliers: Array
+
+
+def plan_step(local: LocalModel, center: Array, s: Array) -> Plan:
     """Weights under which the step from `center` to `s` is predicted to be a descent.
 
     The l1 weights follow the multipliers at `s`. The l2 term is the measure that the inner
     optimizer reduces first, and gets just the weight that a descent needs.
-
-    Returns:
-        The weights and the predicted fall in merit, in the user's units.
     """
     old, new = local.predict(center), local.predict(s)
     box, limits, k = local.polytope, local.limits, len(local.limits.index)
@@ -58,6 +72,12 @@ def step_weights(local: LocalModel, center: Array, s: Array) -> tuple[Array, flo
     # A penalty on the multipliers keeps them finite where gradients are nearly dependent.
     damping = 1e-4 * np.linalg.norm(rows, axis=1)
     multipliers = least_squares_multipliers(new[0, 1:], rows, at_lower, at_upper, damping)[0]
+    exact = multipliers
+    if K.get("ball", 1) and np.linalg.norm(s - center) > 0.99 * local.radius:
+        n = len(rows)
+        exact = np.delete(least_squares_multipliers(new[0, 1:], np.vstack([rows, s - center]), np.insert(at_lower, n, False), np.insert(at_upper, n, True), np.append(damping, 0.0))[0], n)
+        if K.get("ball", 1) == 2:
+            multipliers = exact
 
     before, after = limits.excess(old[:, 0]), limits.excess(new[:, 0])
     distances = 1 / violation_scales(before, old[1:, 1:])
@@ -76,7 +96,7 @@ def step_weights(local: LocalModel, center: Array, s: Array) -> tuple[Array, flo
             needed = max(needed, 10 * others / restored)
         weights[1] = max(floor, needed, 1e-8 * (gain == 0)) * distances
     weights *= local.frame.scale[0] / local.frame.scale[1:]
-    return weights, expected_decrease(local, weights, center, s)
+    return Plan(weights, expected_decrease(local, weights, center, s), exact)
 
 
 def expected_decrease(local: LocalModel, weights: Array, center: Array, s: Array) -> float:

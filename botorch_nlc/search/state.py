@@ -21,8 +21,14 @@ class State:
         misses: Steps in a row that did not replace the incumbent.
         idle: Steps since the last progress beyond rounding.
         blocked: Steps in a row at which the model saw no way to reduce the violation.
-        hyper: For each output, the last `gamma` of each variable in the user's units, then the
-            prior variance and the two inferred noise variances.
+        gamma: For each plain GP, its last inverse length scales, in the user's units.
+        variances: Likewise its prior variance, and the inferred ones of values and gradients.
+        multipliers: Of the constrained outputs, as the last step expected them.
+        trust: The running mean of the GP's scores against quasi-Newton; see `search.trust`.
+        evidence: The weight of the scores in it.
+        tested: The weights of the outputs in the gradient that the proposal will be scored on.
+        contrast: The direction in which it will be, or None if the models agree.
+        offset: What is added to the score.
         weights: The merit's weights: of each violation in the l1 norm, then in the l2 norm.
         proposal: The point asked for, until the next evaluation is told.
         expected: The fall in merit that the model predicts there.
@@ -40,7 +46,14 @@ class State:
     misses: int = 0
     idle: int = 0
     blocked: int = 0
-    hyper: Array | None = None
+    gamma: Array | None = None
+    variances: Array | None = None
+    multipliers: Array | None = None
+    trust: float = 0.7
+    evidence: float = 0.5
+    tested: Array | None = None
+    contrast: Array | None = None
+    offset: float = 0.0
     weights: Array | None = None
     proposal: Array | None = None
     expected: float = 0.0

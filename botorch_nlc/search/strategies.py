@@ -87,7 +87,7 @@ def _lagrangian(task: Task) -> Array:
     # The Lagrangian is exact only for a large enough rho, and its valley is narrow and curved.
     # The strong step starts the search inside that valley, and shows how much there is to gain.
     guide = _strong(task)
-    weights, attainable = merit.step_weights(local, task.center, guide)
+    weights, attainable, _ = merit.plan_step(local, task.center, guide)
     for rho in (settings.rho, _RAISE * settings.rho):
         s = step(rho, extra_starts=guide)
         if merit.expected_decrease(local, weights, task.center, s) >= _ENOUGH * attainable:

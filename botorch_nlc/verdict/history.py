@@ -124,6 +124,12 @@ class Log:
         """The point of evaluation `i`."""
         return self.evaluations[i].x
 
+    def raw(self, i: int) -> Array:
+        """All outputs of evaluation `i`, with their gradients."""
+        raw = self.evaluations[i].raw
+        assert raw is not None
+        return raw
+
     def y(self, i: int) -> Array:
         """The objective and constraints of evaluation `i`, with their gradients."""
         raw = self.evaluations[i].raw

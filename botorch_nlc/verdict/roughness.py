@@ -42,13 +42,10 @@ def estimate_roughness(pairs: list[Array]) -> Array:
 
 
 def smoothed(steps: Array, y: Array, roughness: Array) -> Array:
-    """Evaluations at `steps` from the first, with values from the gradients where those are finer.
+    """The values of evaluations at `steps` from the first, from the gradients where those are finer.
 
     A value is replaced by the trapezoid rule's if the two differ by no more than roughness.
     """
-    if not roughness.any():
-        return y
-    integrated = y[0, :, 0] + np.einsum("nmd,nd->nm", y[..., 1:] + y[0, :, 1:], steps) / 2
-    y = y.copy()
-    y[..., 0] = np.where(np.abs(integrated - y[..., 0]) < BAND * roughness, integrated, y[..., 0])
-    return y
+    rises = (y[..., 1:] @ steps[..., None])[..., 0] + steps @ y[0, :, 1:].T
+    integrated = y[0, :, 0] + rises / 2
+    return np.where(np.abs(integrated - y[..., 0]) < BAND * roughness, integrated, y[..., 0])

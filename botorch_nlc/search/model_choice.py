@@ -1,0 +1,91 @@
+"""Which model a step is made on: `AnchoredGP`, but plain GPs for noisy outputs and the paper."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_nlc._arrays import EPS, Array, Indices
+from botorch_nlc._knobs import K
+from botorch_nlc.models import AnchoredGP
+from botorch_nlc.models.anchored.model import points_needed
+from botorch_nlc.models.belief_model import BeliefModel
+from botorch_nlc.models.rescaled import Joined
+from botorch_nlc.models.solvers import require_factorizable
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.frame import data_region, step_unit
+from botorch_nlc.search.noise_level import noise_matters
+from botorch_nlc.search.plain_model import fit_plain
+from botorch_nlc.search.state import State
+from botorch_nlc.verdict.history import Log
+from botorch_nlc.verdict.roughness import smoothed
+
+
+def require_room(problem: Problem, settings: Settings) -> None:
+    """Refuse a run whose covariance matrices would outgrow the memory."""
+    n, width = problem.noise.region_size(settings.region_size), int(problem.free.sum()) + 1
+    dense = problem.noise.infer[1] or problem.noise.known[:, 1:].any()
+    require_factorizable(n * (width if dense else min(n, width)))
+
+
+def training_data(log: Log, best: int, settings: Settings, most: int | None = None) -> tuple[Array, Array, Array]:
+    """The points, values and Jacobians of the data region, with all outputs and in order of time."""
+    problem, center = log.problem, log.x(best)
+    size = points_needed(len(log.raw(best)), int(problem.free.sum()), settings.region_size)
+    region = data_region(log, best, step_unit(log, settings), min(size, most or size))
+    order = [best, *(i for i in region if i != best)]
+    x, y = np.array([log.x(i) for i in order]), np.array([log.raw(i) for i in order])
+    roughness = K.get("rough", 1) * EPS * (np.abs(y[0, :, 0]) + np.abs(y[0, :, 1:]) @ np.abs(center))
+    roughness[problem.outputs] += log.roughness
+    values, in_time = smoothed(x - center, y, roughness), np.argsort(order)
+    return x[in_time], values[in_time], y[in_time, :, 1:]
+
+
+def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
+    """The keywords of `AnchoredGP`."""
+    assert state.best is not None
+    problem, multipliers = log.problem, np.zeros(len(log.raw(state.best)))
+    known = log.assessments[state.best].multipliers if state.multipliers is None else state.multipliers
+    multipliers[problem.limits.index] = known[: len(problem.limits.index)]
+    multipliers[0] += 1.0
+    return {
+        "x_best": torch.tensor(log.x(state.best)),
+        "bounds": torch.tensor(np.array([problem.polytope.lower, problem.polytope.upper])),
+        "x_scale": torch.tensor(step_unit(log, settings)),
+        "multipliers": torch.tensor(multipliers),
+        "trust": K.get("t", float(np.clip(state.trust, 0.0, 1.0))),
+        "kernel": settings.kernel,
+        "max_condition": settings.max_condition,
+        "region_size": settings.region_size,
+    }
+
+
+def _anchored(log: Log, state: State, settings: Settings, outputs: Indices, most: int | None) -> AnchoredGP:
+    assert state.best is not None
+    x, values, jacobians = training_data(log, state.best, settings, most)
+    options = model_options(log, state, settings)
+    if len(outputs) < values.shape[1]:
+        values, jacobians = values[:, outputs], jacobians[:, outputs]
+        weights = options["multipliers"][outputs]
+        options |= {"multipliers": weights} if outputs[0] == 0 else {"multipliers": None, "trust": 1.0}
+    return AnchoredGP(*map(torch.from_numpy, (x, values, jacobians)), **options)
+
+
+def fit_model(
+    log: Log, state: State, settings: Settings, seed: int, most: int | None = None
+) -> tuple[State, BeliefModel]:
+    """The model of all outputs in the user's units, on at most `most` points if that is given."""
+    assert state.best is not None
+    problem, every = log.problem, np.arange(len(log.raw(state.best)))
+    noisy = problem.noise.outputs & noise_matters(log, state)
+    rows = np.flatnonzero(noisy | (not settings.anchor))
+    if not len(rows):
+        return state, _anchored(log, state, settings, every, most)
+    outputs, first = np.unique(problem.outputs[rows], return_index=True)
+    after, plain = fit_plain(log, state, settings, rows[first], noisy, seed, most)
+    if not len(others := np.setdiff1d(every, outputs)):
+        return after, plain
+    return after, Joined([(plain, outputs), (_anchored(log, state, settings, others, most), others)])

@@ -1,0 +1,35 @@
+"""How the trust regions follow the verdicts on the steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from botorch_nlc._knobs import K
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.incumbent import Verdict
+from botorch_nlc.search.state import State
+
+_GROW, _LEAP, _SHRINK = 2.0, 4.0, 0.5  # The next radius, as a multiple of the step.
+
+
+def after_failure(state: State, length: float) -> State:
+    """Back off from a step of this length that could not be evaluated."""
+    return replace(state, radius=_SHRINK * length or state.radius, idle=state.idle + 1)
+
+
+def resized(state: State, verdict: Verdict, length: float, settings: Settings) -> State:
+    """Count a judged step of this length, and adapt the trust regions to it."""
+    misses = 0 if verdict.better else state.misses + 1
+    idle = 0 if verdict.better and verdict.clear else state.idle + 1
+    radius, variance, factor = state.radius, state.variance, 1.0
+    if verdict.better and state.binding and verdict.ratio > 0.1:
+        growth = K.get("g4", _LEAP) if abs(verdict.ratio - 1) < K.get("gr", 0.25) else K.get("g2", _GROW)
+        radius, factor = max(radius, growth * length), 2.0
+    elif verdict.better:  # The radius sets the local units, so it follows short steps down.
+        radius = min(radius, max(K.get("fol", 1e3) * length, 0.1 * radius))
+    elif misses % settings.patience == 0 and length > 0:
+        shrink = K.get("sh1", _SHRINK) if misses == 1 else _SHRINK
+        radius, factor = max(min(shrink * length, 0.7 * radius) if misses == 1 else shrink * length, K.get("shf", 1e-3) * radius), 0.5
+    if variance is not None and (first := settings.max_relative_variance) is not None:
+        variance = min(max(variance * factor, first / 16), first * 4)
+    return replace(state, misses=misses, idle=idle, radius=radius, variance=variance)
