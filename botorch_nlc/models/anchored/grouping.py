@@ -13,6 +13,7 @@ from botorch_nlc.models.anchored.sample import Sample
 
 _FEW = 12  # Variables, of which a data region can learn all that there is to know.
 _SPARSE = 0.1  # The share of the variables up to which an output counts as sparse.
+_STILL = 1e-9  # A variable that makes up less of a step than this has not moved.
 _WORK, _LEAST = 2e6, 6  # Entries of all the small covariances together; the fewest points.
 
 
@@ -53,7 +54,8 @@ class Region:
 
     def patterns(self) -> tuple[Mask, Mask]:
         """The `m x d` variables that each output's kernel must see, and who gets its own."""
-        first, moved = self.jacobians[self.anchor], self.steps.any(axis=0)
+        first, reach = self.jacobians[self.anchor], np.abs(self.steps).max(axis=0)
+        moved = reach > _STILL * reach.max()
         bent, rounding = np.zeros(first.shape, dtype=bool), 1e-13 * np.abs(first)
         for jacobian in self.jacobians:
             bent |= np.abs(jacobian - first) > rounding
@@ -72,7 +74,7 @@ class Region:
         """The `count` points that are nearest in each kernel's own `g x k` columns."""
         steps = self.steps[:, columns].swapaxes(0, 1)
         distances = np.linalg.norm(steps, axis=2)
-        distances[distances == 0] = np.inf  # They repeat the anchor.
+        distances[distances <= _STILL * np.linalg.norm(self.steps, axis=1)] = np.inf  # Repeats.
         distances[:, self.anchor] = 0.0
         order = np.argsort(distances, axis=1, kind="stable")[:, :count]
         at = order[:, None], outputs[..., None]
