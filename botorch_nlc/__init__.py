@@ -6,6 +6,7 @@ from botorch_nlc.interfaces.scipy import minimize
 from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.loop.result import read_journal
 from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.local_state import LocalState
 from botorch_nlc.verdict.gradient_check import check_gradients
 from botorch_nlc.verdict.status import Status
 
@@ -16,6 +17,7 @@ __all__ = [
     "FailedStartError",
     "JournalError",
     "LocalOptimizer",
+    "LocalState",
     "Settings",
     "Status",
     "check_gradients",

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from botorch.models.model import Model
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import (
@@ -37,13 +38,15 @@ from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.batch import companions
 from botorch_nlc.search.incumbent import incumbent_assessment
-from botorch_nlc.search.model_choice import require_room
+from botorch_nlc.search.local_state import LocalState
+from botorch_nlc.search.state import State
 from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.stopping import status_of
-from botorch_nlc.search.strategies import check_strategy
+from botorch_nlc.search.strategies import Strategy
 from botorch_nlc.storage import records
 from botorch_nlc.storage.journal import Journal
 from botorch_nlc.verdict.history import Evaluation, Log
+from botorch_nlc.verdict.reading import read_evaluation, read_point
 from botorch_nlc.verdict.status import Status
 
 logger = logging.getLogger("botorch_nlc")
@@ -60,20 +63,6 @@ def check_limits(
     return budget, np.inf if max_time in (None, np.inf) else require_number(max_time, "max_time")
 
 
-def _gradients(jacobian: Any, m: int, d: int) -> tuple[Array, tuple[int, ...]]:
-    """The Jacobian with NaN for each row that is None, and which rows those are."""
-    rows = [None] * m if jacobian is None else jacobian
-    if isinstance(rows, list | tuple) and len(rows) == m and any(row is None for row in rows):
-        given = [
-            np.full(d, np.nan) if row is None else as_vector(row, f"jacobian[{i}]", d)
-            for i, row in enumerate(rows)
-        ]
-        return np.array(given), tuple(i for i, row in enumerate(rows) if row is None)
-    if np.isnan(as_array(jacobian, "jacobian")).all():
-        return np.full((m, d), np.nan), ()
-    return as_matrix(jacobian, "jacobian", m, d), ()
-
-
 class LocalOptimizer:
     """Minimize output 0 of a simulation that gives gradients, point by point or in batches.
 
@@ -84,7 +73,9 @@ class LocalOptimizer:
             equality.
         linear_constraints: One SciPy `LinearConstraint`, or a list. Like the bounds, they hold
             at every point that is asked for.
-        strategy: "strong" or "lagrangian", or a baseline: "penalty", "cei" or "cuc".
+        strategy: "strong" or "lagrangian", or a baseline: "penalty", "cei" or "cuc". Or a
+            function of the step's model and `constraints`, both in the user's units, that returns
+            an acquisition function. That is maximized with the constraints held on the means.
         settings: The algorithm's constants; by default `Settings()`.
         tol: The violation and first-order residual that count as converged.
         x_scale: A typical change in each variable, if the bounds and `x0` do not tell.
@@ -101,7 +92,7 @@ class LocalOptimizer:
         bounds: Any = None,
         constraints: OutputLimits | None = None,
         linear_constraints: Any = None,
-        strategy: str = "strong",
+        strategy: Strategy = "strong",
         settings: Settings | None = None,
         tol: float = 1e-6,
         x_scale: Any = None,
@@ -110,18 +101,17 @@ class LocalOptimizer:
         journal: str | os.PathLike[str] | Journal | None = None,
         seed: int = 0,
     ) -> None:
-        settings = Settings() if settings is None else settings
-        if not isinstance(settings, Settings):
-            raise TypeError(f"settings must be a botorch_nlc.Settings, got {settings!r}.")
-        problem = Problem.parse(
-            x0, bounds, linear_constraints, constraints, x_scale, (value_noise, gradient_noise)
+        stepper = Stepper.parse(
+            Problem.parse(
+                x0, bounds, linear_constraints, constraints, x_scale, (value_noise, gradient_noise)
+            ),
+            settings,
+            strategy,
+            tol,
+            seed,
         )
-        check_strategy(strategy, problem.limits)
-        require_room(problem, settings)
-        self._log = Log(problem)
-        tol, seed = require_number(tol, "tol"), require_integer(seed, "seed", 0)
-        self._stepper = Stepper(self._log, settings, strategy, tol, seed)
-        self._state = self._stepper.initial_state()
+        self._local, self._stepper, self._log = LocalState.of(stepper), stepper, stepper.log
+        problem = self._log.problem
         self._limit: Status | None = None
         self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
         self._resumed: Counter[bytes] = Counter()
@@ -139,6 +129,25 @@ class LocalOptimizer:
                 raise
             self._take_up()
         self._stored = len(self._log)
+
+    @property
+    def _state(self) -> State:
+        return self._local.current
+
+    @_state.setter
+    def _state(self, state: State) -> None:
+        self._local.current = state
+
+    @property
+    def model(self) -> Model:
+        """A BoTorch model of all outputs around the incumbent, in the user's units.
+
+        It has seen every evaluation so far, and is fitted anew at each access.
+        """
+        if self._state.best is None:
+            raise RuntimeError("There is no model yet: tell a successful evaluation first.")
+        with np.errstate(all="ignore"):
+            return self._stepper.fit(replace(self._state, trust=1.0))[1].eval()
 
     def _replay(self, stored: list[records.Record]) -> None:
         """Rebuild the state from records, without fitting a model."""
@@ -233,28 +242,11 @@ class LocalOptimizer:
                 of rows that one output has none. Such a point is no failure, but cannot show
                 convergence.
         """
-        point, outputs = self._point(x), as_vector(values, "values")
-        shape = len(outputs), len(point)
-        if not np.isfinite(outputs).all():  # A failed simulation need not get its shapes right.
-            slopes, missing = np.full(shape, np.nan), tuple[int, ...]()
-            with contextlib.suppress(TypeError, ValueError):
-                slopes = _gradients(jacobian, *shape)[0]
-        else:
-            needed, usual = self._log.problem.outputs.max() + 1, self._log.num_outputs
-            if len(outputs) < needed or usual not in (None, len(outputs)):
-                raise ValueError(
-                    f"values must have {usual or f'at least {needed}'} entries, the objective "
-                    f"and then the constrained outputs, got {len(outputs)}."
-                )
-            slopes, missing = _gradients(jacobian, *shape)
-        self._record(Evaluation(point, np.column_stack([outputs, slopes]), missing=missing))
+        self._record(read_evaluation(self._log, x, values, jacobian))
 
     def tell_failure(self, x: Any, *, reason: str = "") -> None:
         """Report that the evaluation at `x` failed. It is not asked for again."""
-        self._record(Evaluation(self._point(x), None, str(reason) or "no reason given"))
-
-    def _point(self, x: Any) -> Array:
-        return require_finite(as_vector(x, "x", len(self._log.problem.x0)), "x")
+        self._record(Evaluation(read_point(self._log, x), None, str(reason) or "no reason given"))
 
     def _record(self, evaluation: Evaluation) -> None:
         if np.array_equal(evaluation.x, self._log.problem.start):
@@ -288,7 +280,7 @@ class LocalOptimizer:
     def _status(self) -> Status:
         if self._log.problem.noise and self._state.best is not None and self._pending.step is None:
             self._propose()  # Under noise it takes a fit to judge the latest evaluation.
-        return status_of(self._log, self._state, self._stepper.tol)
+        return self._local.status
 
     @property
     def done(self) -> bool:

@@ -11,6 +11,7 @@ from botorch_nlc.errors import JournalError
 from botorch_nlc.search.frame import step_unit
 from botorch_nlc.search.state import State
 from botorch_nlc.search.stepper import Stepper
+from botorch_nlc.search.strategies import name_of
 from botorch_nlc.storage import records
 from botorch_nlc.verdict.history import Evaluation
 
@@ -35,7 +36,7 @@ class StepCache:
     def record(self, state: State) -> records.Record:
         """The record of a state."""
         stored = asdict(state)
-        about = {"digest": self._digest, "strategy": self._stepper.strategy}
+        about = {"digest": self._digest, "strategy": name_of(self._stepper.strategy)}
         return {"type": "step", "x": stored.pop("proposal"), **about, "state": stored}
 
     def state(self, record: records.Record) -> State | None:
@@ -58,7 +59,7 @@ class StepCache:
                 f"The journal is damaged in the step after evaluation {len(self._stepper.log)} "
                 f"({error}). Delete that line; no evaluation is lost with it."
             ) from None
-        if record.get("strategy") != self._stepper.strategy:  # The new one gets its chance.
+        if record.get("strategy") != name_of(self._stepper.strategy):  # The new one gets its chance.
             return replace(state, idle=0, blocked=0)
         return state
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nlc._arrays import Array, Indices
 from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.models.posterior import Belief, Query
-from botorch_nlc.models.surrogate import Surrogate, surrogate_of
+from botorch_nlc.models.surrogate import Surrogate, input_like, surrogate_of
 
 
 @dataclass(frozen=True)
@@ -125,9 +126,12 @@ class _RescaledBelief(Belief):
 
 
 class Rescaled(BeliefModel):
-    """A model in other units. `x` are its training points in those."""
+    """A model in other units. `x` are its training points in those.
 
-    def __init__(self, model: BeliefModel, units: Units, x: Array) -> None:
+    Any model gives a `surrogate`; only a `BeliefModel` gives a posterior.
+    """
+
+    def __init__(self, model: Model, units: Units, x: Array) -> None:
         super().__init__()
         self._model, self._units, self.train_inputs = model, units, (torch.tensor(x),)
         self._dim = len(units.center)
@@ -151,7 +155,7 @@ class Rescaled(BeliefModel):
 
     def surrogate(self, center: Array) -> Surrogate:
         """The closed forms for the inner optimizer."""
-        inner = surrogate_of(self._model, self._units.inner(center), self.train_inputs[0])
+        inner = surrogate_of(self._model, self._units.inner(center), input_like(self._model, self.train_inputs[0]))
         return _RescaledSurrogate(inner, self._units, self._model.num_outputs)
 
 

@@ -19,13 +19,19 @@ def step_unit(log: Log, settings: Settings) -> Array:
     return log.problem.unit if settings.scale else np.ones(len(log.problem.unit))
 
 
-def data_region(log: Log, best: int, unit: Array, size: int) -> list[int]:
-    """The incumbent, then the latest and the nearest evaluations, in order of distance."""
-    chosen = dict.fromkeys([best, *log.good[-RECENT:]][:size])
-    for i in log.nearest(log.x(best), unit, size)[0]:
-        if len(chosen) < size:
-            chosen[int(i)] = None
-    return sorted(chosen, key=lambda i: np.linalg.norm((log.x(i) - log.x(best)) / unit))
+def data_region(log: Log, best: int, unit: Array, size: int, partial: bool = True) -> list[int]:
+    """The incumbent, then the latest and the nearest evaluations, in order of distance.
+
+    Those that lack gradients, if `partial`, take up to half the places, or all that are left.
+    """
+
+    def distance(i: int) -> float:
+        return float(np.linalg.norm((log.x(i) - log.x(best)) / unit))
+
+    spare = max(size // 2, size - len(log.good)) * partial
+    others = sorted(log.partial, key=distance)[:spare]
+    nearest = sorted([*log.nearest(log.x(best), unit, size)[0].tolist(), *others], key=distance)
+    return sorted(list(dict.fromkeys([best, *log.good[-RECENT:], *nearest]))[:size], key=distance)
 
 
 def frame_at(log: Log, best: int, radius: float, settings: Settings) -> Frame:

@@ -5,17 +5,28 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from botorch.models.model import Model, ModelList
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.constraints import OutputConstraints, Polytope
-from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.models.rescaled import Rescaled, Units
 from botorch_nlc.models.surrogate import Surrogate
+from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.scaling import Frame
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import frame_at
 from botorch_nlc.search.state import State
 from botorch_nlc.verdict.history import Log
+
+
+def _points(model: Model, center: Array) -> Array:
+    """The training points of any model, or just `center` if it does not tell."""
+    if isinstance(model, ModelList):
+        return _points(model.models[0], center)
+    inputs = getattr(model, "train_inputs", None)
+    if not inputs:
+        return center[None]
+    return inputs[0].detach().double().cpu().numpy().reshape(-1, *inputs[0].shape[-2:])[0]
 
 
 @dataclass(frozen=True)
@@ -27,7 +38,8 @@ class LocalModel:
         radius: That of the trust region, in these coordinates.
     """
 
-    source: BeliefModel
+    problem: Problem
+    source: Model
     frame: Frame
     model: Rescaled
     surrogate: Surrogate
@@ -36,7 +48,7 @@ class LocalModel:
     radius: float
 
     @classmethod
-    def of(cls, source: BeliefModel, log: Log, state: State, settings: Settings) -> LocalModel:
+    def of(cls, source: Model, log: Log, state: State, settings: Settings) -> LocalModel:
         """Look at a model from the incumbent."""
         assert state.best is not None
         problem, frame = log.problem, frame_at(log, state.best, state.radius, settings)
@@ -52,9 +64,10 @@ class LocalModel:
             gain=1 / frame.scale,
             shift=0 * frame.scale,
         )
-        model = Rescaled(source, units, frame.to_s(source.train_inputs[0].double().cpu().numpy()))
+        model = Rescaled(source, units, frame.to_s(_points(source, frame.center)))
         ends = (np.array([problem.limits.lower, problem.limits.upper]) - frame.offset[1:]) / frame.scale[1:]
         return cls(
+            problem,
             source,
             frame,
             model,

@@ -31,13 +31,21 @@ def require_room(problem: Problem, settings: Settings) -> None:
     require_factorizable(n * (width if dense else min(n, width)))
 
 
-def training_data(log: Log, best: int, settings: Settings, most: int | None = None) -> tuple[Array, Array, Array]:
-    """The points, values and Jacobians of the data region, with all outputs and in order of time."""
+def training_data(
+    log: Log, best: int, settings: Settings, most: int | None = None, extras: bool = True
+) -> tuple[Array, Array, Array]:
+    """The points, values and Jacobians of the data region, in order of time.
+
+    Without `extras`, the outputs that are neither the objective nor constrained are zero.
+    """
     problem, center = log.problem, log.x(best)
     size = points_needed(len(log.raw(best)), int(problem.free.sum()), settings.region_size)
     region = data_region(log, best, step_unit(log, settings), min(size, most or size))
     order = [best, *(i for i in region if i != best)]
     x, y = np.array([log.x(i) for i in order]), np.array([log.raw(i) for i in order])
+    unused = np.setdiff1d(np.arange(y.shape[1]), problem.outputs)
+    y[:, unused] = y[:, unused] if extras else 0.0
+    y[0, unused] = np.nan_to_num(y[0, unused])
     roughness = K.get("rough", 1) * EPS * (np.abs(y[0, :, 0]) + np.abs(y[0, :, 1:]) @ np.abs(center))
     roughness[problem.outputs] += log.roughness
     values, in_time = smoothed(x - center, y, roughness), np.argsort(order)
@@ -63,9 +71,9 @@ def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _anchored(log: Log, state: State, settings: Settings, outputs: Indices, most: int | None) -> AnchoredGP:
+def _anchored(log: Log, state: State, settings: Settings, outputs: Indices, most: int | None, extras: bool) -> AnchoredGP:
     assert state.best is not None
-    x, values, jacobians = training_data(log, state.best, settings, most)
+    x, values, jacobians = training_data(log, state.best, settings, most, extras)
     options = model_options(log, state, settings)
     if len(outputs) < values.shape[1]:
         values, jacobians = values[:, outputs], jacobians[:, outputs]
@@ -75,17 +83,17 @@ def _anchored(log: Log, state: State, settings: Settings, outputs: Indices, most
 
 
 def fit_model(
-    log: Log, state: State, settings: Settings, seed: int, most: int | None = None
+    log: Log, state: State, settings: Settings, seed: int, most: int | None = None, extras: bool = True
 ) -> tuple[State, BeliefModel]:
-    """The model of all outputs in the user's units, on at most `most` points if that is given."""
+    """The model of all outputs in the user's units; `most` and `extras` are `training_data`'s."""
     assert state.best is not None
     problem, every = log.problem, np.arange(len(log.raw(state.best)))
     noisy = problem.noise.outputs & noise_matters(log, state)
     rows = np.flatnonzero(noisy | (not settings.anchor))
     if not len(rows):
-        return state, _anchored(log, state, settings, every, most)
+        return state, _anchored(log, state, settings, every, most, extras)
     outputs, first = np.unique(problem.outputs[rows], return_index=True)
     after, plain = fit_plain(log, state, settings, rows[first], noisy, seed, most)
     if not len(others := np.setdiff1d(every, outputs)):
         return after, plain
-    return after, Joined([(plain, outputs), (_anchored(log, state, settings, others, most), others)])
+    return after, Joined([(plain, outputs), (_anchored(log, state, settings, others, most, extras), others)])

@@ -22,6 +22,7 @@ from botorch_nlc.verdict.history import Log
 _FIRST_GAMMA = 0.3  # In scaled variables.
 _STEEP = 3.0
 _FIT_ORDER = 300  # Of the covariance that noisy hyperparameters are fitted on.
+_DENSE_ORDER = 1200  # Up to which a missing gradient is worth the dense covariance that it needs.
 
 
 def _comparable(s: Array, y: Array) -> Mask:
@@ -88,7 +89,8 @@ def fit_plain(
     assert state.best is not None
     problem, frame = log.problem, frame_at(log, state.best, state.radius, settings)
     size = problem.noise.region_size(settings.region_size) if noisy.any() else settings.region_size
-    region = data_region(log, state.best, step_unit(log, settings), min(size, most or size))
+    partial = size * (problem.free.sum() + 1) <= _DENSE_ORDER
+    region = data_region(log, state.best, step_unit(log, settings), min(size, most or size), partial)
     x = np.array([log.x(i) for i in region])
     s, y = frame.to_s(x), frame.to_local(np.array([log.y(i) for i in region]))
     gamma, variances = (

@@ -19,7 +19,7 @@ from botorch_nlc.search.strategies import Task, restoring_step
 from botorch_nlc.search.trust import with_forecast
 from botorch_nlc.verdict.history import Log
 
-_BINDING = 0.75  # A step beyond this share of the radius was held back by it.
+BINDING = 0.75  # A step beyond this share of the radius was held back by it.
 SADDLE_PROBES = (2, 4)  # After this many blocked steps in a row, a random point is tried.
 _QUIET = 4  # Steps at the noise level, after which every other one is a probe.
 
@@ -33,7 +33,7 @@ def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
     uncertain = limit is not None and local.relative_variance(s) > 0.9 * limit
 
     def binds(s: Array) -> bool:
-        return bool(uncertain or np.linalg.norm(s - task.center) > _BINDING * task.region.radius)
+        return bool(uncertain or np.linalg.norm(s - task.center) > BINDING * task.region.radius)
 
     kkt = incumbent_assessment(log, state)
     blocked = kkt.infeasibility > tol + 2 * kkt.uncertainty and is_blocked(task, s)

@@ -10,11 +10,18 @@ from botorch_nlc.search.incumbent import Verdict
 from botorch_nlc.search.state import State
 
 _GROW, _LEAP, _SHRINK = 2.0, 4.0, 0.5  # The next radius, as a multiple of the step.
+_SHORT_OF = 0.9  # The same, where the values were good and only the gradients are missing.
 
 
-def after_failure(state: State, length: float) -> State:
-    """Back off from a step of this length that could not be evaluated."""
-    return replace(state, radius=_SHRINK * length or state.radius, idle=state.idle + 1)
+def after_failure(state: State, length: float, promising: bool = False) -> State:
+    """Back off from a step of this length that gave no gradients, or nothing at all."""
+    radius = (_SHORT_OF if promising else _SHRINK) * length or state.radius
+    return replace(state, radius=radius, idle=state.idle + 1)
+
+
+def after_companion(state: State, length: float) -> State:
+    """Make room for steps as long as the one to a companion that beat the incumbent."""
+    return replace(state, radius=max(state.radius, K.get("cg", _GROW) * length))
 
 
 def resized(state: State, verdict: Verdict, length: float, settings: Settings) -> State:

@@ -8,9 +8,14 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from botorch.exceptions import ModelFittingError
+from botorch.models.model import Model
 
+from botorch_nlc._arrays import require_integer, require_number
+from botorch_nlc.problem.problem import Problem
 from botorch_nlc._knobs import K
 from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.optim import TrustRegion
@@ -18,12 +23,13 @@ from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import step_unit
 from botorch_nlc.search.incumbent import compare, compare_means
 from botorch_nlc.search.local_model import LocalModel
-from botorch_nlc.search.model_choice import fit_model
+from botorch_nlc.search.merit import decrease
+from botorch_nlc.search.model_choice import fit_model, require_room
 from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.proposal import SADDLE_PROBES, explored, planned
-from botorch_nlc.search.radius import after_failure, resized
+from botorch_nlc.search.radius import after_companion, after_failure, resized
 from botorch_nlc.search.state import State
-from botorch_nlc.search.strategies import STRATEGIES, Task
+from botorch_nlc.search.strategies import Strategy, Task, check_strategy, optimum
 from botorch_nlc.search.trust import scored
 from botorch_nlc.verdict.history import Log
 
@@ -38,9 +44,20 @@ class Stepper:
 
     log: Log
     settings: Settings
-    strategy: str
+    strategy: Strategy
     tol: float
     seed: int
+
+    @classmethod
+    def parse(cls, problem: Problem, settings: Any, strategy: Strategy, tol: Any, seed: Any) -> Stepper:
+        """Check the user's arguments, and start an empty log."""
+        settings = Settings() if settings is None else settings
+        if not isinstance(settings, Settings):
+            raise TypeError(f"settings must be a botorch_nlc.Settings, got {settings!r}.")
+        check_strategy(strategy, problem.limits)
+        require_room(problem, settings)
+        tol, seed = require_number(tol, "tol"), require_integer(seed, "seed", 0)
+        return cls(Log(problem), settings, strategy, tol, seed)
 
     def initial_state(self) -> State:
         """The state before any evaluation."""
@@ -52,24 +69,31 @@ class Stepper:
         log, problem = self.log, self.log.problem
         if state.best is None or not problem.free.any():
             return replace(state, proposal=problem.start)
+        own = callable(self.strategy)  # Its errors are the user's to see.
         # If the GPs or the inner solve fail, the incumbent's tangent planes still give a step.
         for most in (None, 1):
             try:
                 with np.errstate(all="ignore"):
-                    fitted, task = self.task(*fit_model(log, state, self.settings, self.step_seed, most))
-                    state = planned(log, fitted, task, STRATEGIES[self.strategy](task), self.tol)
+                    fitted, task = self.task(*self.fit(state, most, extras=own))
+                    state = planned(log, fitted, task, optimum(self.strategy, task), self.tol)
                 break
-            except Exception:
+            except Exception as error:
+                if own and not isinstance(error, ModelFittingError):
+                    raise
                 logger.warning("A step failed; falling back on a simpler one.", exc_info=True)
                 state = replace(state, gamma=None, variances=None)
         return explored(log, state, self.settings, self.step_seed)
+
+    def fit(self, state: State, most: int | None = None, extras: bool = True) -> tuple[State, BeliefModel]:
+        """The model around the incumbent, in the user's units."""
+        return fit_model(self.log, state, self.settings, self.step_seed, most, extras)
 
     @property
     def step_seed(self) -> int:
         """Seeds depend on the count alone, so a resumed run needs no generator state."""
         return int(np.random.SeedSequence([self.seed, len(self.log)]).generate_state(1)[0])
 
-    def task(self, state: State, model: BeliefModel) -> tuple[State, Task]:
+    def task(self, state: State, model: Model) -> tuple[State, Task]:
         """The inner optimization on a model. Under noise, the model first judges the last step."""
         log, before = self.log, state
         local = LocalModel.of(model, log, state, self.settings)
@@ -105,12 +129,11 @@ class Stepper:
             else np.linalg.norm((log.x(new) - state.proposal) / unit)
         )
         if miss > 0.1 * length:
-            unasked = replace(state, weights=None)
-            if usable and compare(log, unasked, new, self.settings, self.tol).better:
-                return replace(after, best=new, estimate=None, misses=0, idle=0, blocked=0)
-            return after
+            return self._beside(after, new, length) if usable else after
         if not usable:
-            return after_failure(after, length)
+            weights, old = state.weights, log.y(state.best)
+            known = new in log.partial and weights is not None
+            return after_failure(after, length, known and decrease(log.problem, weights, old, log.y(new)) > 0)
         after = scored(after, log.raw(new))
         if noise_matters(log, state):
             return replace(after, unjudged=new)
@@ -120,3 +143,21 @@ class Stepper:
             print(f"{new:3} f {log.y(new)[0, 0]:14.8g} viol {kkt.violation:8.1e} opt {kkt.optimality:8.1e} len {length:8.1e} R {state.radius:8.1e} t {state.trust:5.2f} {'ok' if verdict.better else '--'} {verdict.ratio:6.2f} {state.blocked}")
         after = replace(after, best=new) if verdict.better else after
         return resized(after, verdict, length, self.settings)
+
+    def _beside(self, state: State, new: int, length: float) -> State:
+        """Let a point that was not the step take the incumbent's place, if it is better.
+
+        A companion is near the step, so the step's merit holds for it.
+        """
+        companion = self.log.evaluations[new].companion
+        judge = state if companion else replace(state, weights=None)
+        verdict = compare(self.log, judge, new, self.settings, self.tol)
+        if K.get("v"):
+            kkt = self.log.assessments[new]
+            print(f"      f {self.log.y(new)[0, 0]:14.8g} viol {kkt.violation:8.1e} opt {kkt.optimality:8.1e} len {length:8.1e} {verdict.better}")
+        if not verdict.better or (companion and noise_matters(self.log, state)):
+            return state
+        state = replace(state, best=new, estimate=None)
+        if verdict.clear or not companion:
+            state = replace(state, misses=0, idle=0, blocked=0)
+        return after_companion(state, length) if companion else state

@@ -1,10 +1,11 @@
-"""The five strategies: which acquisition function is optimized, and under which constraints."""
+"""The strategies: which acquisition function is optimized, and under which constraints."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
@@ -22,6 +23,8 @@ from botorch_nlc.optim.inner import best_point
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
 from botorch_nlc.search.local_model import LocalModel
+
+Strategy: TypeAlias = str | Callable[..., AcquisitionFunction]
 
 _ENOUGH, _RAISE = 0.9, 1e3  # Below this share of the attainable fall in merit, rho is raised.
 
@@ -118,10 +121,50 @@ STRATEGIES: dict[str, Callable[[Task], Array]] = {
 }
 
 
-def check_strategy(strategy: str, limits: OutputConstraints) -> None:
+def _own(make: Callable[..., AcquisitionFunction], task: Task) -> Array:
+    """The user's acquisition function, in the user's units, with the constraints on the means."""
+    local, frame, limits = task.local, task.local.frame, task.local.problem.limits.as_dict()
+    acquisition = make(local.source, dict(limits))
+    if not isinstance(acquisition, AcquisitionFunction):
+        raise TypeError(f"strategy must return an AcquisitionFunction, got {acquisition!r:.80}.")
+    x = best_point(
+        acquisition,
+        local.problem.polytope,
+        frame.to_x(task.center),
+        replace(task.region, x_scale=frame.unit),
+        restarts=task.restarts,
+        seed=task.seed,
+        constraints=limits,
+        enforcement=task.settings.enforcement,
+        extra_starts=frame.to_x(restoring_step(task)),
+    )
+    return frame.to_s(x)
+
+
+def optimum(strategy: Strategy, task: Task) -> Array:
+    """The point that a strategy chooses."""
+    return STRATEGIES[strategy](task) if isinstance(strategy, str) else _own(strategy, task)
+
+
+def name_of(strategy: Strategy) -> str:
+    """What a journal calls it."""
+    return strategy if isinstance(strategy, str) else f"own: {getattr(strategy, '__qualname__', '')}"
+
+
+def check_strategy(strategy: Strategy, limits: OutputConstraints) -> None:
     """Refuse an unknown strategy, or one that cannot take these constraints."""
-    if not isinstance(strategy, str) or strategy not in STRATEGIES:
-        raise ValueError(f"strategy must be one of {list(STRATEGIES)}, got {strategy!r}.")
+    if isinstance(strategy, AcquisitionFunction) or not (
+        callable(strategy) or (isinstance(strategy, str) and strategy in STRATEGIES)
+    ):
+        raise ValueError(
+            f"strategy must be one of {list(STRATEGIES)}, or a function of the model and the "
+            f"constraints that returns an acquisition function, got {strategy!r}."
+        )
+    if callable(strategy):
+        try:
+            inspect.signature(strategy).bind(None, None)
+        except TypeError as error:
+            raise TypeError(f"strategy must take (model, constraints): {error}.") from None
     if strategy in ("cei", "cuc") and np.any(limits.is_equality):
         raise ValueError(
             f"strategy {strategy!r} cannot take nonlinear equality constraints: they hold with "
