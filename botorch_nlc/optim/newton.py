@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_nlc._arrays import EPS, TINY, Array
-from botorch_nlc._knobs import K
 from botorch_nlc._qp import Program, Solution, shortest_step
 from botorch_nlc.constraints import excess
 from botorch_nlc.optim.subproblem import Subproblem
 
 _ACCURACY = 1e-4  # A step this share of the way from the center is the last.
+_FIRST_SHIFT = 3e-3  # Of a Hessian that is not definite, as a share of its size.
 _ITERATIONS, _WORK = (6, 40), 3e9  # Between these, as many iterations as `_WORK / d^3`.
 
 
@@ -63,7 +63,7 @@ class _Iteration:
             try:
                 found = program.solve(self.multipliers, tol + 100 * EPS * slope * radius / size)
             except np.linalg.LinAlgError:
-                self.damping = max(4 * self.damping, K.get("sh0", 3e-3) * curvature, least)
+                self.damping = max(4 * self.damping, _FIRST_SHIFT * curvature, least)
                 continue
             if found is None:
                 if eased and shift >= size / 2:
@@ -151,7 +151,7 @@ def newton(problem: Subproblem, start: Array) -> list[Array]:
         path.append(at.y)
         size, length = float(np.linalg.norm(found.step)), float(np.linalg.norm(at.y))
         bend = abs(float(found.step @ hessian @ found.step)) / max(size**2, TINY)
-        if size <= K.get("acc", _ACCURACY) * length * (1 if settled and state.damping <= bend else 1e-3):
+        if size <= _ACCURACY * length * (1 if settled and state.damping <= bend else 1e-3):
             break
         state.damping = state.damping / 4 if share == 1 else max(2 * state.damping, 0.3 * bend * (share < 0.3))
         length = max(length, 1e-6 * radius)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._knobs import K
 from botorch_nlc._arrays import EPS, TINY, Array
 from botorch_nlc._linalg import least_squares_multipliers
 from botorch_nlc.acquisition.base import Moments
@@ -72,12 +71,11 @@ def plan_step(local: LocalModel, center: Array, s: Array) -> Plan:
     # A penalty on the multipliers keeps them finite where gradients are nearly dependent.
     damping = 1e-4 * np.linalg.norm(rows, axis=1)
     multipliers = least_squares_multipliers(new[0, 1:], rows, at_lower, at_upper, damping)[0]
-    exact = multipliers
-    if K.get("ball", 1) and np.linalg.norm(s - center) > 0.99 * local.radius:
-        n = len(rows)
-        exact = np.delete(least_squares_multipliers(new[0, 1:], np.vstack([rows, s - center]), np.insert(at_lower, n, False), np.insert(at_upper, n, True), np.append(damping, 0.0))[0], n)
-        if K.get("ball", 1) == 2:
-            multipliers = exact
+    exact, n = multipliers, len(rows)
+    if np.linalg.norm(s - center) > 0.99 * local.radius:  # The trust region takes its share.
+        sides = np.insert(at_lower, n, False), np.insert(at_upper, n, True)
+        rows, damping = np.vstack([rows, s - center]), np.append(damping, 0.0)
+        exact = np.delete(least_squares_multipliers(new[0, 1:], rows, *sides, damping)[0], n)
 
     before, after = limits.excess(old[:, 0]), limits.excess(new[:, 0])
     distances = 1 / violation_scales(before, old[1:, 1:])

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from botorch_nlc._arrays import EPS, Array, Indices
-from botorch_nlc._knobs import K
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.models.anchored.model import points_needed
 from botorch_nlc.models.belief_model import BeliefModel
@@ -46,7 +45,7 @@ def training_data(
     unused = np.setdiff1d(np.arange(y.shape[1]), problem.outputs)
     y[:, unused] = y[:, unused] if extras else 0.0
     y[0, unused] = np.nan_to_num(y[0, unused])
-    roughness = K.get("rough", 1) * EPS * (np.abs(y[0, :, 0]) + np.abs(y[0, :, 1:]) @ np.abs(center))
+    roughness = EPS * (np.abs(y[0, :, 0]) + np.abs(y[0, :, 1:]) @ np.abs(center))
     roughness[problem.outputs] += log.roughness
     values, in_time = smoothed(x - center, y, roughness), np.argsort(order)
     return x[in_time], values[in_time], y[in_time, :, 1:]
@@ -64,7 +63,7 @@ def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
         "bounds": torch.tensor(np.array([problem.polytope.lower, problem.polytope.upper])),
         "x_scale": torch.tensor(step_unit(log, settings)),
         "multipliers": torch.tensor(multipliers),
-        "trust": K.get("t", float(np.clip(state.trust, 0.0, 1.0))),
+        "trust": float(np.clip(state.trust, 0.0, 1.0)),
         "kernel": settings.kernel,
         "max_condition": settings.max_condition,
         "region_size": settings.region_size,

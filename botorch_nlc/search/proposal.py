@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, require_finite
-from botorch_nlc._knobs import K
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
 from botorch_nlc.search.feasibility import is_blocked, lengthened
@@ -39,7 +38,7 @@ def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
     blocked = kkt.infeasibility > tol + 2 * kkt.uncertainty and is_blocked(task, s)
     # An acquisition function may have traded feasibility away.
     blocked = blocked and is_blocked(task, restoring_step(task))
-    if task.settings.anchor and K.get("len", 1) and not (noise_matters(log, state) or binds(s) or state.misses or blocked):
+    if task.settings.anchor and not (noise_matters(log, state) or binds(s) or state.misses or blocked):
         s = lengthened(task, s)
 
     x, box = local.frame.to_x(s), problem.polytope
@@ -65,7 +64,7 @@ def _nudged(log: Log, task: Task, s: Array) -> Array:
     They usually start on a plane of symmetry, which gradients never leave, and the best point in
     that plane may be a saddle.
     """
-    if len(log.good) > 1 or not task.settings.anchor or not K.get("nudge", 1):
+    if len(log.good) > 1 or not task.settings.anchor:
         return s
     box = task.local.polytope
     silent = ~log.problem.slopes(log.y(log.good[0])).any(axis=0) & (np.abs(s) < 1e-6)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from botorch_nlc._knobs import K
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.incumbent import Verdict
 from botorch_nlc.search.state import State
@@ -21,7 +20,7 @@ def after_failure(state: State, length: float, promising: bool = False) -> State
 
 def after_companion(state: State, length: float) -> State:
     """Make room for steps as long as the one to a companion that beat the incumbent."""
-    return replace(state, radius=max(state.radius, K.get("cg", _GROW) * length))
+    return replace(state, radius=max(state.radius, _GROW * length))
 
 
 def resized(state: State, verdict: Verdict, length: float, settings: Settings) -> State:
@@ -30,13 +29,12 @@ def resized(state: State, verdict: Verdict, length: float, settings: Settings) -
     idle = 0 if verdict.better and verdict.clear else state.idle + 1
     radius, variance, factor = state.radius, state.variance, 1.0
     if verdict.better and state.binding and verdict.ratio > 0.1:
-        growth = K.get("g4", _LEAP) if abs(verdict.ratio - 1) < K.get("gr", 0.25) else K.get("g2", _GROW)
+        growth = _LEAP if abs(verdict.ratio - 1) < 0.25 else _GROW
         radius, factor = max(radius, growth * length), 2.0
     elif verdict.better:  # The radius sets the local units, so it follows short steps down.
-        radius = min(radius, max(K.get("fol", 1e3) * length, 0.1 * radius))
+        radius = min(radius, max(1e3 * length, 0.1 * radius))
     elif misses % settings.patience == 0 and length > 0:
-        shrink = K.get("sh1", _SHRINK) if misses == 1 else _SHRINK
-        radius, factor = max(min(shrink * length, 0.7 * radius) if misses == 1 else shrink * length, K.get("shf", 1e-3) * radius), 0.5
+        radius, factor = max(_SHRINK * length, 1e-3 * radius), 0.5
     if variance is not None and (first := settings.max_relative_variance) is not None:
         variance = min(max(variance * factor, first / 16), first * 4)
     return replace(state, misses=misses, idle=idle, radius=radius, variance=variance)

@@ -16,7 +16,6 @@ from botorch.models.model import Model
 
 from botorch_nlc._arrays import require_integer, require_number
 from botorch_nlc.problem.problem import Problem
-from botorch_nlc._knobs import K
 from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.optim import TrustRegion
 from botorch_nlc.problem.settings import Settings
@@ -61,8 +60,7 @@ class Stepper:
 
     def initial_state(self) -> State:
         """The state before any evaluation."""
-        grow = max(1.0, self.log.problem.free.sum() / K.get("rd", 8)) ** K.get("rp", 0)
-        return State(self.settings.initial_radius * grow * K.get("r0", 1), self.settings.max_relative_variance, trust=K.get("t0", 0.7))
+        return State(self.settings.initial_radius, self.settings.max_relative_variance)
 
     def propose(self, state: State) -> State:
         """Fit the models and choose the next point, which is new unless there is no other."""
@@ -138,9 +136,6 @@ class Stepper:
         if noise_matters(log, state):
             return replace(after, unjudged=new)
         verdict = compare(log, state, new, self.settings, self.tol)
-        if K.get("v"):
-            kkt = log.assessments[new]
-            print(f"{new:3} f {log.y(new)[0, 0]:14.8g} viol {kkt.violation:8.1e} opt {kkt.optimality:8.1e} len {length:8.1e} R {state.radius:8.1e} t {state.trust:5.2f} {'ok' if verdict.better else '--'} {verdict.ratio:6.2f} {state.blocked}")
         after = replace(after, best=new) if verdict.better else after
         return resized(after, verdict, length, self.settings)
 
@@ -152,9 +147,6 @@ class Stepper:
         companion = self.log.evaluations[new].companion
         judge = state if companion else replace(state, weights=None)
         verdict = compare(self.log, judge, new, self.settings, self.tol)
-        if K.get("v"):
-            kkt = self.log.assessments[new]
-            print(f"      f {self.log.y(new)[0, 0]:14.8g} viol {kkt.violation:8.1e} opt {kkt.optimality:8.1e} len {length:8.1e} {verdict.better}")
         if not verdict.better or (companion and noise_matters(self.log, state)):
             return state
         state = replace(state, best=new, estimate=None)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from botorch_nlc._arrays import TINY, Array
-from botorch_nlc._knobs import K
 from botorch_nlc._qp import gram
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.search.local_model import LocalModel
@@ -48,8 +47,7 @@ def with_forecast(log: Log, state: State, local: LocalModel, multipliers: Array)
         return state
     rows = np.concatenate([local.predict(frame.to_s(x))[1:, 1:], local.polytope.rows])
     along = _along(difference, rows[multipliers[:count] != 0], multipliers[count:] != 0)
-    across = K.get("across", _ACROSS)
-    direction = (1 - across) * along + across * difference
+    direction = (1 - _ACROSS) * along + _ACROSS * difference
     direction /= direction @ difference
     contrast = np.zeros(len(x))
     contrast[frame.free] = direction * frame.unit[frame.free]
@@ -63,6 +61,6 @@ def scored(state: State, raw: Array) -> State:
     score = state.tested @ raw[:, 1:] @ state.contrast + state.offset
     if not np.isfinite(score):
         return state
-    evidence = K.get("decay", _DECAY) * state.evidence + 1
-    trust = state.trust + (float(np.clip(score, K.get("lo", -0.5), K.get("hi", 1.5))) - state.trust) / evidence
+    evidence = _DECAY * state.evidence + 1
+    trust = state.trust + (float(np.clip(score, -0.5, 1.5)) - state.trust) / evidence
     return replace(state, trust=trust, evidence=evidence)

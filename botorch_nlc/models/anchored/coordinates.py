@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Mask
-from botorch_nlc._knobs import K
 from botorch_nlc.models.anchored.sample import Sample
 
 LEAST_RATIO = 1e-12  # A positive variable is cut off at this share of its value at the anchor.
@@ -42,10 +41,10 @@ class Warp:
             return plain
         logs = np.log(np.where(positive, rate, 1.0))
         usual = logs.sum(2, keepdims=True) / np.maximum(positive.sum(2, keepdims=True), 1)
-        gain = np.where(positive, np.exp(K.get("gain", 1.0) * (logs - usual)), 1.0)
-        near = sample.points(slice(1, 1 + int(K.get("nb", _NEIGHBOURS))))
+        gain = np.where(positive, np.exp(logs - usual), 1.0)
+        near = sample.points(slice(1, 1 + _NEIGHBOURS))
         ratios = plain.logs(near.steps)[:, None]
-        weight = (positive * near.observed[..., 1:] / gain)[:, None] * np.exp(ratios * K.get("pw", 0.5))
+        weight = (positive * near.observed[..., 1:] / gain)[:, None] * np.exp(ratios / 2)
         seen, slopes = near.rest[..., 1:] * weight, near.slope[:, :, None] * weight
         sizes = (seen**2).sum(3) + TINY
         errors = [
@@ -111,10 +110,10 @@ class Stretch:
         median = np.take_along_axis(np.sort(sizes, axis=1), np.maximum(middle, 0), axis=1)
         bends = bends / np.maximum(np.maximum(sizes, median), TINY)  # Steep points must not rule.
         left, spread, _ = np.linalg.svd(directions, full_matrices=False)
-        rough = (left * (spread / (spread**2 + K.get("ridge", _RIDGE)))[:, None]).swapaxes(1, 2) @ bends
+        rough = (left * (spread / (spread**2 + _RIDGE))[:, None]).swapaxes(1, 2) @ bends
         _, values, vectors = np.linalg.svd(rough, full_matrices=False)
         shares = (values / np.maximum(values[:, :1], TINY))[:, None] * (count > 1)
-        return cls(vectors, (shares**2 / K.get("floor", _FLOOR) + 1) ** K.get("sp", 0.25))
+        return cls(vectors, (shares**2 / _FLOOR + 1) ** 0.25)
 
     def __call__(self, rows: Array, power: float = 1.0) -> Array:
         """Apply a power of the map to `g x ... x k` rows."""

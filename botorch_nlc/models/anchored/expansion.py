@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices
-from botorch_nlc._knobs import K
 from botorch_nlc.models.anchored.group import Group
 from botorch_nlc.models.anchored.grouping import Region, affordable_points
 from botorch_nlc.models.anchored.secant import Quadratic, bfgs, completion
@@ -84,10 +83,10 @@ class Expansion:
         gradients = np.array([mix @ region.jacobians[i, outputs] for i in complete]) * region.unit
         # A power of a positive variable bends in proportion to its slope over its size.
         shape, positive = np.ones(len(columns)), group.warp.rate[0, 0] > 0
-        if positive.any() and K.get("shape", 1):
+        if positive.any():
             bends = (np.abs(mix) @ np.abs(sample.slope[0]) * group.warp.rate[0, 0])[positive]
-            bends += K.get("shfl", 1e-2) * np.median(bends) + TINY**0.25
-            shape[positive] = (bends / np.exp(np.log(bends).mean())) ** K.get("shape", 1)
+            bends += 1e-2 * np.median(bends) + TINY**0.25
+            shape[positive] = bends / np.exp(np.log(bends).mean())
         self._secant = bfgs(region.steps[np.ix_(complete, columns)], gradients[:, columns], shape)
 
     def changes(self, step: Array, trust: float) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array
-from botorch_nlc._knobs import K
 from botorch_nlc.models.anchored.coordinates import Stretch, Warp
 from botorch_nlc.models.anchored.covariance import Covariance, Factors, Points
 from botorch_nlc.models.anchored.sample import Sample
@@ -79,8 +78,8 @@ class Scan:
         extent = distances.max(axis=1)
         extent = np.where(extent > TINY**0.25, extent, 1.0)
         apart = np.sort(np.where(distances > 0, distances, extent[:, None]), axis=1)
-        shortest = np.clip(extent / apart[:, min(2, apart.shape[1] - 1)], K.get("s0", 3.0), K.get("s1", 100.0))
-        self._logs = np.linspace(np.log(K.get("lg", _LONGEST) / extent), np.log(shortest / extent), _GRID)
+        shortest = np.clip(extent / apart[:, min(2, apart.shape[1] - 1)], *_SHORTEST)
+        self._logs = np.linspace(np.log(_LONGEST / extent), np.log(shortest / extent), _GRID)
         self._grid = [self.covariance(np.exp(row)) for row in self._logs]
         self._plain = self._losses(None)
         self.loss = self._plain.min(axis=0) + design.log_volume
@@ -148,8 +147,7 @@ def fit_curvature(design: Design, covariance: Covariance) -> Array:
     pulls, misfit, sums = pulls / size, misfit / size[:, 0], products.sum(2)
     rows = np.concatenate([pulls, sums[:, None]], axis=1)
     best, found = np.full(g, np.inf), np.zeros(pulls.shape)
-    big = k > 12
-    for separate in (_SEPARATE if K.get("sep", 1) or not big else _SEPARATE[:1]):
+    for separate in _SEPARATE:
         damped, logdet = rows, np.zeros(g)
         if separate:
             matrices = separate * products
@@ -158,7 +156,7 @@ def fit_curvature(design: Design, covariance: Covariance) -> Array:
                 factors = Factors(matrices)
             except np.linalg.LinAlgError:  # Rounding has spoilt the products.
                 break
-            damped, logdet = factors.solve(rows), factors.logdet + big * K.get("sepm", 0) * k
+            damped, logdet = factors.solve(rows), factors.logdet
         along, strength = damped[:, :r].sum(2), np.maximum(damped[:, r:].sum(2), 0.0)
         shared = _SHARED / k / (1 + _SHARED / k * strength)
         explained = shared * mix(along)[:, None] ** 2

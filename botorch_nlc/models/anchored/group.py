@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices
-from botorch_nlc._knobs import K
 from botorch_nlc.models.anchored.coordinates import Warp
 from botorch_nlc.models.anchored.covariance import Covariance
 from botorch_nlc.models.anchored.fit import Design, Scan, fit_curvature
@@ -20,10 +19,10 @@ def _best_scan(sample: Sample, rate: Array, prior: Prior) -> Scan:
         return Scan(Design(sample, Warp.fitted(sample, rate)), prior)
 
     plain = scan(0 * rate)
-    if not rate.any() or not K.get("warp", 1):
+    if not rate.any():
         return plain
     warped = scan(rate)
-    better = warped.loss < plain.loss + K.get("wm", 0) * plain.design.count
+    better = warped.loss < plain.loss
     return warped if better.all() else scan(rate * better[:, None]) if better.any() else plain
 
 
@@ -59,7 +58,7 @@ class Group:
         scan = _best_scan(sample.points(slice(fitted)), rate, prior)
         design, self._slope = scan.design, sample.slope
         self.warp, self.stretch = design.warp, design.stretch
-        self._curvature = fit_curvature(design, scan.covariance(scan.gamma(None))) * K.get("curv", 1)
+        self._curvature = fit_curvature(design, scan.covariance(scan.gamma(None)))
         self.gamma = scan.gamma(self._curvature)
         if sample.steps.shape[1] > fitted:
             design = Design(sample, self.warp, self.stretch)

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from botorch_nlc._arrays import Array, Indices, Mask
-from botorch_nlc._knobs import K
 from botorch_nlc.models.anchored.sample import Sample
 
 _FEW = 12  # Variables, of which a data region can learn all that there is to know.
@@ -64,11 +63,10 @@ class Region:
         off = (~self.has_gradient & (np.abs(self.rest) > 1e-10 * size)).any(axis=0)
         bent[off & ~bent.any(axis=1)] = moved
         bent &= self.free
-        few = K.get("own", _FEW)
-        own = bent.sum(1) <= max(few, _SPARSE * self.free.sum())
+        own = bent.sum(1) <= max(_FEW, _SPARSE * self.free.sum())
         # Where the slope of a variable at rest has changed, any that moved may have changed it.
         wide = bent | (moved & (bent & ~moved).any(axis=1, keepdims=True))
-        return np.where((~own | (wide.sum(1) <= few))[:, None], wide, bent & moved), own
+        return np.where((~own | (wide.sum(1) <= _FEW))[:, None], wide, bent & moved), own
 
     def sample(self, outputs: Indices, columns: Indices, weights: Array, count: int) -> Sample:
         """The `count` points that are nearest in each kernel's own `g x k` columns."""

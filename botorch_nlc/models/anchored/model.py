@@ -24,7 +24,6 @@ from botorch_nlc._arrays import (
     require_integer,
     require_number,
 )
-from botorch_nlc._knobs import K
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.models.anchored.answers import AnchoredBelief, AnchoredSurrogate
 from botorch_nlc.models.anchored.expansion import Expansion
@@ -41,7 +40,7 @@ _ENTRIES, _LEAST = 2e7, 8  # Of all the Jacobians in a data region; the fewest p
 
 def points_needed(outputs: int, variables: int, region_size: int) -> int:
     """The most points that an `AnchoredGP` is conditioned on. A Hessian takes one a variable."""
-    wanted = np.clip(variables + 4, region_size, K.get("most", 2) * region_size)
+    wanted = np.clip(variables + 4, region_size, 2 * region_size)
     return int(min(wanted, max(_LEAST, _ENTRIES / (outputs * max(variables, 1)))))
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices, Mask
-from botorch_nlc._knobs import K
 
 _STEEP = 3.0
 
@@ -61,11 +60,8 @@ class Sample:
         bend = np.where(self.observed[..., 1], bend, np.abs(mixed[..., 0]) / distance)
         telling = self.observed[..., 1] & (distance > TINY**0.5)
         rate = np.where(telling & (telling.cumsum(1) <= 2), bend / distance, 0.0).max(axis=1)
-        if K.get("g0", 1):
-            slope = self.mix(np.linalg.norm(self.slope, axis=2) * np.sign(self.weights))
-        else:
-            slope = np.linalg.norm(self.mix(self.slope), axis=1)
-        kept = bend <= K.get("steep", _STEEP) * (slope[:, None] + distance * rate[:, None])
+        slope = (np.linalg.norm(self.slope, axis=2) * np.abs(self.weights)).sum(1)
+        kept = bend <= _STEEP * (slope[:, None] + distance * rate[:, None])
         kept |= ~telling.any(axis=1, keepdims=True)
         sample = replace(self, observed=self.observed & kept[..., None])
         sample = sample.points(np.flatnonzero(sample.observed.any(axis=(0, 2))))

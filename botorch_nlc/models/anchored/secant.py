@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array
-from botorch_nlc._knobs import K
+
+Product: TypeAlias = Callable[[Array], Array]  # Of rows with a Hessian.
 
 _DAMPING = 0.2  # Powell's.
+_FAINT = 1e-2  # A direction that the steps span less than this would magnify third derivatives.
 
 
 class Quadratic(NamedTuple):
@@ -36,8 +39,6 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
         return Quadratic(0 * shape, rows, signs)
     convex = bends > 1e-2 * sizes
     level = bends[convex][-1] if convex.any() else 0.1 * sizes.max()
-    if K.get("b0") and convex.any():
-        level = np.exp(np.log(bends[convex][-int(K["b0"]):]).mean())
     hessian = Quadratic(level * shape, rows, signs)
     for i, (step, change) in enumerate(zip(steps, changes, strict=True)):
         expected = hessian(step)
@@ -49,11 +50,12 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
     return hessian
 
 
-def completion(steps: Array, whole: Quadratic | object, learned: object) -> Quadratic:
+def completion(steps: Array, whole: Product, learned: Product) -> Quadratic:
     """Curvature across the directions that the steps do not span, which the data cannot see.
 
     If a Hessian is `A` within the span and turns the gradient out of it by `B`, then it is definite
     only if it has `B A^-1 B'` across. A GP expects none, and overshoots along those directions.
+    `A` is taken from the `whole` Hessian, and `B` from the part that the kernel has `learned`.
     """
     k = steps.shape[1]
     lengths = np.linalg.norm(steps, axis=1)
@@ -61,9 +63,9 @@ def completion(steps: Array, whole: Quadratic | object, learned: object) -> Quad
     if not moved.any():
         return Quadratic(np.zeros(k), np.zeros((0, k)), np.zeros(0))
     _, sizes, rows = np.linalg.svd(steps[moved] / lengths[moved, None], full_matrices=False)
-    firm, seen = rows[sizes > K.get("firm", 1e-2) * sizes[0]], rows[sizes > K.get("seen", 1e-2) * sizes[0]]
+    firm = rows[sizes > _FAINT * sizes[0]]
     values, vectors = np.linalg.eigh(whole(firm) @ firm.T)
     turns = vectors.T @ learned(firm)
-    turns -= turns @ seen.T @ seen
-    values = np.maximum(np.abs(values), K.get("cfl", 0.1) * np.linalg.norm(turns, axis=1) + TINY)
-    return Quadratic(np.zeros(k), turns / np.sqrt(values)[:, None], np.full(len(turns), K.get("comp", 1.0)))
+    turns -= turns @ firm.T @ firm
+    values = np.maximum(np.abs(values), 0.1 * np.linalg.norm(turns, axis=1) + TINY)
+    return Quadratic(np.zeros(k), turns / np.sqrt(values)[:, None], np.ones(len(turns)))
