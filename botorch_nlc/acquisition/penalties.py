@@ -86,7 +86,9 @@ class PenalizedConfidenceBound(_Penalized):
         penalized = (self._penalty or self._exploration) and len(self._constraints.index)
         if self._omega or (penalized and self._constraints.as_dict() != held.as_dict()):
             return None
-        return (self.objective_index, self._sign) if type(self) is PenalizedConfidenceBound else None
+        return (
+            (self.objective_index, self._sign) if type(self) is PenalizedConfidenceBound else None
+        )
 
     def _q(self, at: Moments, by: Moments) -> float:
         bound = terms.confidence_bound(at, by, self.objective_index, self._sign, self._omega)

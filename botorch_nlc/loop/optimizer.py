@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import os
 import time
@@ -19,10 +18,6 @@ from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import (
     Array,
-    as_array,
-    as_matrix,
-    as_vector,
-    require_finite,
     require_integer,
     require_number,
 )
@@ -41,11 +36,10 @@ from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.local_state import LocalState
 from botorch_nlc.search.state import State
 from botorch_nlc.search.stepper import Stepper
-from botorch_nlc.search.stopping import status_of
 from botorch_nlc.search.strategies import Strategy
 from botorch_nlc.storage import records
 from botorch_nlc.storage.journal import Journal
-from botorch_nlc.verdict.history import Evaluation, Log
+from botorch_nlc.verdict.history import Evaluation
 from botorch_nlc.verdict.reading import read_evaluation, read_point
 from botorch_nlc.verdict.status import Status
 

@@ -59,7 +59,9 @@ class StepCache:
                 f"The journal is damaged in the step after evaluation {len(self._stepper.log)} "
                 f"({error}). Delete that line; no evaluation is lost with it."
             ) from None
-        if record.get("strategy") != name_of(self._stepper.strategy):  # The new one gets its chance.
+        if record.get("strategy") != name_of(
+            self._stepper.strategy
+        ):  # The new one gets its chance.
             return replace(state, idle=0, blocked=0)
         return state
 

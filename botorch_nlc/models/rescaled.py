@@ -72,7 +72,9 @@ class _RescaledSurrogate(Surrogate):
 
     def _means(self, x: Array) -> tuple[Array, Array]:
         units = self._units
-        changes, jacobian = self._outer(*self._inner.changes(units.origin, units.inner_step(x - units.center)))
+        changes, jacobian = self._outer(
+            *self._inner.changes(units.origin, units.inner_step(x - units.center))
+        )
         first = self._inner.values(units.origin)[units.outputs]
         return units.shift + (units.gain * (first - units.offset) + changes), jacobian
 
@@ -155,7 +157,9 @@ class Rescaled(BeliefModel):
 
     def surrogate(self, center: Array) -> Surrogate:
         """The closed forms for the inner optimizer."""
-        inner = surrogate_of(self._model, self._units.inner(center), input_like(self._model, self.train_inputs[0]))
+        inner = surrogate_of(
+            self._model, self._units.inner(center), input_like(self._model, self.train_inputs[0])
+        )
         return _RescaledSurrogate(inner, self._units, self._model.num_outputs)
 
 
@@ -165,7 +169,9 @@ class _JoinedSurrogate(Surrogate):
         self._order = np.argsort(np.concatenate([outputs for _, outputs in parts]))
 
     def _join(self, answers: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        values, jacobian = (np.concatenate(rows)[self._order] for rows in zip(*answers, strict=True))
+        values, jacobian = (
+            np.concatenate(rows)[self._order] for rows in zip(*answers, strict=True)
+        )
         return values, jacobian
 
     def _means(self, x: Array) -> tuple[Array, Array]:

@@ -156,7 +156,9 @@ class Inner:
         mean = self.surrogate.means(self.center)[0]
         return enforcement._stage(limits, mean, _num_points(self.acquisition.model))
 
-    def _on_means(self, problem: Subproblem, index: Indices, output: int, sign: float) -> Subproblem:
+    def _on_means(
+        self, problem: Subproblem, index: Indices, output: int, sign: float
+    ) -> Subproblem:
         """The same problem where all functions are means, with its Hessian.
 
         They are taken as changes from the center, which keep their digits however short the step.
@@ -170,7 +172,10 @@ class Inner:
             step[free] = unit * np.frombuffer(key)
             values, jacobian = self.surrogate.changes(self.center, step)
             jacobian = jacobian[:, free] * unit
-            return (sign * values[output], sign * jacobian[output]), (values[index], jacobian[index])
+            return (sign * values[output], sign * jacobian[output]), (
+                values[index],
+                jacobian[index],
+            )
 
         def hessian(y: Array, weight: float, multipliers: Array) -> Array:
             weights = np.zeros(len(first))

@@ -153,6 +153,8 @@ def newton(problem: Subproblem, start: Array) -> list[Array]:
         bend = abs(float(found.step @ hessian @ found.step)) / max(size**2, TINY)
         if size <= _ACCURACY * length * (1 if settled and state.damping <= bend else 1e-3):
             break
-        state.damping = state.damping / 4 if share == 1 else max(2 * state.damping, 0.3 * bend * (share < 0.3))
+        state.damping = (
+            state.damping / 4 if share == 1 else max(2 * state.damping, 0.3 * bend * (share < 0.3))
+        )
         length = max(length, 1e-6 * radius)
     return path

@@ -65,7 +65,9 @@ class LocalModel:
             shift=0 * frame.scale,
         )
         model = Rescaled(source, units, frame.to_s(_points(source, frame.center)))
-        ends = (np.array([problem.limits.lower, problem.limits.upper]) - frame.offset[1:]) / frame.scale[1:]
+        ends = (
+            np.array([problem.limits.lower, problem.limits.upper]) - frame.offset[1:]
+        ) / frame.scale[1:]
         return cls(
             problem,
             source,

@@ -65,7 +65,9 @@ class LocalState:
         if self.current.best is not None:
             return self.current.best
         if len(log):
-            raise FailedStartError.because("no point so far is within the bounds and has finite values and gradients")
+            raise FailedStartError.because(
+                "no point so far is within the bounds and has finite values and gradients"
+            )
         raise RuntimeError("There is no incumbent yet: update the state with the start first.")
 
     @property
@@ -113,7 +115,11 @@ class LocalState:
         would teach nothing: it is known, stays on a plane of symmetry, or stops short of a
         constraint that the tangent planes reach.
         """
-        stepper, log, state = self._stepper, self._stepper.log, replace(self.current, best=self._best)
+        stepper, log, state = (
+            self._stepper,
+            self._stepper.log,
+            replace(self.current, best=self._best),
+        )
         x = read_point(log, candidate)
         if model.num_outputs != len(log.raw(self._best)):
             raise ValueError(

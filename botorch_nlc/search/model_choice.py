@@ -55,7 +55,9 @@ def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
     """The keywords of `AnchoredGP`."""
     assert state.best is not None
     problem, multipliers = log.problem, np.zeros(len(log.raw(state.best)))
-    known = log.assessments[state.best].multipliers if state.multipliers is None else state.multipliers
+    known = (
+        log.assessments[state.best].multipliers if state.multipliers is None else state.multipliers
+    )
     multipliers[problem.limits.index] = known[: len(problem.limits.index)]
     multipliers[0] += 1.0
     return {
@@ -70,19 +72,28 @@ def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _anchored(log: Log, state: State, settings: Settings, outputs: Indices, most: int | None, extras: bool) -> AnchoredGP:
+def _anchored(
+    log: Log, state: State, settings: Settings, outputs: Indices, most: int | None, extras: bool
+) -> AnchoredGP:
     assert state.best is not None
     x, values, jacobians = training_data(log, state.best, settings, most, extras)
     options = model_options(log, state, settings)
     if len(outputs) < values.shape[1]:
         values, jacobians = values[:, outputs], jacobians[:, outputs]
         weights = options["multipliers"][outputs]
-        options |= {"multipliers": weights} if outputs[0] == 0 else {"multipliers": None, "trust": 1.0}
+        options |= (
+            {"multipliers": weights} if outputs[0] == 0 else {"multipliers": None, "trust": 1.0}
+        )
     return AnchoredGP(*map(torch.from_numpy, (x, values, jacobians)), **options)
 
 
 def fit_model(
-    log: Log, state: State, settings: Settings, seed: int, most: int | None = None, extras: bool = True
+    log: Log,
+    state: State,
+    settings: Settings,
+    seed: int,
+    most: int | None = None,
+    extras: bool = True,
 ) -> tuple[State, BeliefModel]:
     """The model of all outputs in the user's units; `most` and `extras` are `training_data`'s."""
     assert state.best is not None
@@ -95,4 +106,6 @@ def fit_model(
     after, plain = fit_plain(log, state, settings, rows[first], noisy, seed, most)
     if not len(others := np.setdiff1d(every, outputs)):
         return after, plain
-    return after, Joined([(plain, outputs), (_anchored(log, state, settings, others, most, extras), others)])
+    return after, Joined(
+        [(plain, outputs), (_anchored(log, state, settings, others, most, extras), others)]
+    )

@@ -63,34 +63,54 @@ class _Fit:
             noise=(last[1], last[2]),
         )
         known = noise.known[row, np.append(True, free)] * np.append(1.0, unit**2) / scale**2
-        data = sample = Observations(s, y, np.tile(known, (len(s), 1)) if noisy and known.any() else None)
+        data = sample = Observations(
+            s, y, np.tile(known, (len(s), 1)) if noisy and known.any() else None
+        )
         size = max(settings.region_size, _FIT_ORDER // y.shape[1])
         if len(s) > size:
             # The near points show the noise and the far ones the curvature: the fit samples both.
             rows = np.round((len(s) - 1) * np.sin(np.linspace(0, np.pi / 2, size))).astype(int)
             rows = np.minimum(rows, np.arange(len(s) - size, len(s)))
-            sample = Observations(s[rows], y[rows], None if data.noise is None else data.noise[rows])
+            sample = Observations(
+                s[rows], y[rows], None if data.noise is None else data.noise[rows]
+            )
         prior = Prior(kernel_named(settings.kernel), settings.max_condition)
         search = Search(
-            settings.fit_starts, settings.fit_evals, settings.shrinkage, noise.infer, self.radius / 10
+            settings.fit_starts,
+            settings.fit_evals,
+            settings.shrinkage,
+            noise.infer,
+            self.radius / 10,
         )
         found, likelihood = fit(sample, prior, search, start=start, unit=lengths, seed=self.seed)
         if sample is data:
             process = Process(data, prior, found, likelihood=likelihood)
         else:
             process = Process(data, prior, replace(found, mean=None))
-        return process, found.gamma / unit, np.array([likelihood.variance * noisy, *found.noise]) / factors
+        return (
+            process,
+            found.gamma / unit,
+            np.array([likelihood.variance * noisy, *found.noise]) / factors,
+        )
 
 
 def fit_plain(
-    log: Log, state: State, settings: Settings, rows: Indices, noisy: Mask, seed: int, most: int | None
+    log: Log,
+    state: State,
+    settings: Settings,
+    rows: Indices,
+    noisy: Mask,
+    seed: int,
+    most: int | None,
 ) -> tuple[State, Rescaled]:
     """The model of these rows of the evaluations, in the user's units, and the next warm start."""
     assert state.best is not None
     problem, frame = log.problem, frame_at(log, state.best, state.radius, settings)
     size = problem.noise.region_size(settings.region_size) if noisy.any() else settings.region_size
     partial = size * (problem.free.sum() + 1) <= _DENSE_ORDER
-    region = data_region(log, state.best, step_unit(log, settings), min(size, most or size), partial)
+    region = data_region(
+        log, state.best, step_unit(log, settings), min(size, most or size), partial
+    )
     x = np.array([log.x(i) for i in region])
     s, y = frame.to_s(x), frame.to_local(np.array([log.y(i) for i in region]))
     gamma, variances = (
@@ -99,7 +119,9 @@ def fit_plain(
     )
     one, processes = _Fit(log, frame, settings, state.radius, seed), []
     for row in rows.tolist():
-        process, gamma[row], variances[row] = one(row, s, y[:, row], gamma[row], variances[row], noisy[row])
+        process, gamma[row], variances[row] = one(
+            row, s, y[:, row], gamma[row], variances[row], noisy[row]
+        )
         processes.append(process)
     free = np.flatnonzero(frame.free)
     units = Units(
@@ -113,4 +135,6 @@ def fit_plain(
         gain=frame.scale[rows],
         shift=frame.offset[rows],
     )
-    return replace(state, gamma=gamma, variances=variances), Rescaled(ProcessModel(processes, s), units, x)
+    return replace(state, gamma=gamma, variances=variances), Rescaled(
+        ProcessModel(processes, s), units, x
+    )

@@ -38,7 +38,9 @@ def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
     blocked = kkt.infeasibility > tol + 2 * kkt.uncertainty and is_blocked(task, s)
     # An acquisition function may have traded feasibility away.
     blocked = blocked and is_blocked(task, restoring_step(task))
-    if task.settings.anchor and not (noise_matters(log, state) or binds(s) or state.misses or blocked):
+    if task.settings.anchor and not (
+        noise_matters(log, state) or binds(s) or state.misses or blocked
+    ):
         s = lengthened(task, s)
 
     x, box = local.frame.to_x(s), problem.polytope
@@ -92,7 +94,9 @@ def explored(log: Log, state: State, settings: Settings, seed: int) -> State:
     rng, best = np.random.default_rng(seed), log.x(state.best)
     box, unit = log.problem.polytope, step_unit(log, settings)
     for _ in range(60):
-        step = rng.normal(size=len(best)) * (length * unit / len(best) ** 0.5 + 4 * EPS * np.abs(best))
+        step = rng.normal(size=len(best)) * (
+            length * unit / len(best) ** 0.5 + 4 * EPS * np.abs(best)
+        )
         inside = (box.lower <= best + step) & (best + step <= box.upper)
         x = box.project(best + np.where(inside, step, -step), log.problem.unit)
         if x not in log:

@@ -15,9 +15,9 @@ from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 
 from botorch_nlc._arrays import require_integer, require_number
-from botorch_nlc.problem.problem import Problem
 from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.optim import TrustRegion
+from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import step_unit
 from botorch_nlc.search.incumbent import compare, compare_means
@@ -48,7 +48,9 @@ class Stepper:
     seed: int
 
     @classmethod
-    def parse(cls, problem: Problem, settings: Any, strategy: Strategy, tol: Any, seed: Any) -> Stepper:
+    def parse(
+        cls, problem: Problem, settings: Any, strategy: Strategy, tol: Any, seed: Any
+    ) -> Stepper:
         """Check the user's arguments, and start an empty log."""
         settings = Settings() if settings is None else settings
         if not isinstance(settings, Settings):
@@ -82,7 +84,9 @@ class Stepper:
                 state = replace(state, gamma=None, variances=None)
         return explored(log, state, self.settings, self.step_seed)
 
-    def fit(self, state: State, most: int | None = None, extras: bool = True) -> tuple[State, BeliefModel]:
+    def fit(
+        self, state: State, most: int | None = None, extras: bool = True
+    ) -> tuple[State, BeliefModel]:
         """The model around the incumbent, in the user's units."""
         return fit_model(self.log, state, self.settings, self.step_seed, most, extras)
 
@@ -98,14 +102,18 @@ class Stepper:
         if noise_matters(log, state):
             state, verdict = compare_means(log, state, local)
             if before.unjudged is not None:
-                state = resized(state, verdict, self._length(before, before.unjudged), self.settings)
+                state = resized(
+                    state, verdict, self._length(before, before.unjudged), self.settings
+                )
         assert state.best is not None
         variance = state.variance if local.num_points >= _VARIANCE_FROM else None
         radius = local.radius * state.radius / before.radius
         region, center = TrustRegion(radius, max_relative_variance=variance), log.x(state.best)
         # After a probe, the way out of a saddle lies where only a random start will look.
         restarts = max(self.settings.restarts, 5 * (state.blocked >= SADDLE_PROBES[0]))
-        return state, Task(local, self.settings, region, local.frame.to_s(center), restarts, self.step_seed)
+        return state, Task(
+            local, self.settings, region, local.frame.to_s(center), restarts, self.step_seed
+        )
 
     def _length(self, state: State, index: int) -> float:
         assert state.best is not None
@@ -131,7 +139,9 @@ class Stepper:
         if not usable:
             weights, old = state.weights, log.y(state.best)
             known = new in log.partial and weights is not None
-            return after_failure(after, length, known and decrease(log.problem, weights, old, log.y(new)) > 0)
+            return after_failure(
+                after, length, known and decrease(log.problem, weights, old, log.y(new)) > 0
+            )
         after = scored(after, log.raw(new))
         if noise_matters(log, state):
             return replace(after, unjudged=new)

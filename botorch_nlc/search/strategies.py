@@ -148,7 +148,9 @@ def optimum(strategy: Strategy, task: Task) -> Array:
 
 def name_of(strategy: Strategy) -> str:
     """What a journal calls it."""
-    return strategy if isinstance(strategy, str) else f"own: {getattr(strategy, '__qualname__', '')}"
+    return (
+        strategy if isinstance(strategy, str) else f"own: {getattr(strategy, '__qualname__', '')}"
+    )
 
 
 def check_strategy(strategy: Strategy, limits: OutputConstraints) -> None:

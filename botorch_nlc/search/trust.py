@@ -51,7 +51,9 @@ def with_forecast(log: Log, state: State, local: LocalModel, multipliers: Array)
     direction /= direction @ difference
     contrast = np.zeros(len(x))
     contrast[frame.free] = direction * frame.unit[frame.free]
-    return replace(state, tested=model.multipliers, contrast=contrast, offset=float(-direction @ secant))
+    return replace(
+        state, tested=model.multipliers, contrast=contrast, offset=float(-direction @ secant)
+    )
 
 
 def scored(state: State, raw: Array) -> State:

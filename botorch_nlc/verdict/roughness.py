@@ -42,7 +42,7 @@ def estimate_roughness(pairs: list[Array]) -> Array:
 
 
 def smoothed(steps: Array, y: Array, roughness: Array) -> Array:
-    """The values of evaluations at `steps` from the first, from the gradients where those are finer.
+    """The values at `steps` from the first evaluation, from the gradients where those are finer.
 
     A value is replaced by the trapezoid rule's if the two differ by no more than roughness.
     """

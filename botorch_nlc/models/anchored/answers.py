@@ -56,7 +56,10 @@ class AnchoredSurrogate(Surrogate):
         return hessian
 
     def hessian_product(self, x: Array, vectors: Array) -> Array:
-        return self.expansion.hessian_product(self._step(x), vectors / self.unit, self._trust) / self.unit
+        return (
+            self.expansion.hessian_product(self._step(x), vectors / self.unit, self._trust)
+            / self.unit
+        )
 
     def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
         values, jacobian = self.expansion.variances(self._step(x), outputs)
@@ -125,7 +128,10 @@ class AnchoredBelief(Belief):
         rate, gain = (tensor(part[kernel, 0]) for part in (group.warp.rate, group.warp.gain))
         logs = (rate * steps).clamp_min(LEAST_RATIO - 1).log1p()
         warped = torch.where(rate > 0, gain * logs / torch.where(rate > 0, rate, 1.0), steps)
-        rows, factors = tensor(group.stretch.directions[kernel]), tensor(group.stretch.factors[kernel])
+        rows, factors = (
+            tensor(group.stretch.directions[kernel]),
+            tensor(group.stretch.factors[kernel]),
+        )
 
         def to_z(w: Tensor) -> Tensor:
             return (w + (w @ rows.mT * (factors - 1)) @ rows) * group.gamma[kernel]
@@ -142,11 +148,16 @@ class AnchoredBelief(Belief):
             return first.unsqueeze(-1) * second.unsqueeze(-2)
         kernel, row = np.argwhere(group.outputs == self._output)[0].tolist()
         (a, by_left), (b, by_right) = (self._inputs(group, kernel, q) for q in (left, right))
-        data, ones = Query(self._tensor(group.inputs[kernel]), True), self._tensor(1.0 + 0 * group.columns[0])
+        data, ones = (
+            Query(self._tensor(group.inputs[kernel]), True),
+            self._tensor(1.0 + 0 * group.columns[0]),
+        )
         second = prior_covariance(group.kernel, ones, b, data)
         first = second if left is right else prior_covariance(group.kernel, ones, a, data)
         inner = prior_covariance(group.kernel, ones, a, b)
-        inner = (inner - first @ _Solve.apply(second, group, kernel).mT) * group.variance[kernel, row]
+        inner = (inner - first @ _Solve.apply(second, group, kernel).mT) * group.variance[
+            kernel, row
+        ]
         return _chain(_chain(inner, by_right).mT, by_left).mT
 
 

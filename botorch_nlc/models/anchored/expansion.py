@@ -68,10 +68,14 @@ class Expansion:
         sizes = np.linalg.norm(self.slope[outputs], axis=1)
         mix = weights[outputs] if weights is not None and known else 1 / np.where(sizes, sizes, 1.0)
         sample = region.sample(outputs[None], columns[None], mix[None], len(region.steps))
-        group = self.shared = Group(outputs[None], columns[None], sample, rate[None, columns], prior, fitted)
+        group = self.shared = Group(
+            outputs[None], columns[None], sample, rate[None, columns], prior, fitted
+        )
         self.groups.append(group)
         self._columns, origin = columns, np.zeros(len(rate))
-        self._secant = self._unseen = Quadratic(0.0 * columns, np.zeros((0, len(columns))), np.zeros(0))
+        self._secant = self._unseen = Quadratic(
+            0.0 * columns, np.zeros((0, len(columns))), np.zeros(0)
+        )
         if not known:
             return
         self._unseen = completion(
@@ -139,7 +143,9 @@ class Expansion:
                 mix = np.zeros(group.outputs.shape)
                 mix[:, i] = share
                 diagonal, left, right = group.hessian(step, mix)
-                bend = diagonal * rows[:, i] + (rows[:, i, None] @ left.swapaxes(1, 2) @ right)[:, 0]
+                bend = (
+                    diagonal * rows[:, i] + (rows[:, i, None] @ left.swapaxes(1, 2) @ right)[:, 0]
+                )
                 np.add.at(total, group.columns, bend)
         if self.shared is not None:
             own = vectors[0, self._columns]

@@ -110,7 +110,9 @@ def _curvature_products(design: Design, covariance: Covariance) -> Array:
     """`B' A^-1 B`, where column `j` of `B` holds the observations of `w_j^2 / 2`."""
     w, basis, (g, n, k) = design.warped, design.points.basis, design.z.shape
     gamma = covariance.gamma[:, None, None]
-    along = design.stretch(np.tile(np.eye(k), (g, 1, 1)) if basis is None else basis.swapaxes(1, 2), -1)
+    along = design.stretch(
+        np.tile(np.eye(k), (g, 1, 1)) if basis is None else basis.swapaxes(1, 2), -1
+    )
     columns = np.empty((g, k, n, along.shape[1] + 1))
     columns[..., 0] = (w**2 / 2).swapaxes(1, 2)
     columns[..., 1:] = w.swapaxes(1, 2)[..., None] * (along / gamma).swapaxes(1, 2)[:, :, None]
@@ -118,7 +120,9 @@ def _curvature_products(design: Design, covariance: Covariance) -> Array:
     products = white @ white.swapaxes(1, 2)
     if covariance.outside is not None:
         rows = design.stretch.directions
-        left = np.concatenate([rows.swapaxes(1, 2) * (design.stretch.factors**-2 - 1), -along.swapaxes(1, 2)], 2)
+        left = np.concatenate(
+            [rows.swapaxes(1, 2) * (design.stretch.factors**-2 - 1), -along.swapaxes(1, 2)], 2
+        )
         across = left @ np.concatenate([rows, along], axis=1)
         np.einsum("gii->gi", across)[...] += 1
         white = covariance.outside.whiten(w.swapaxes(1, 2)) / gamma

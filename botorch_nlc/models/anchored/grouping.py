@@ -89,6 +89,6 @@ class Region:
 
 
 def affordable_points(widths: Indices, most: int) -> int:
-    """How many points the outputs with GPs of their own can have, given their numbers of columns."""
+    """How many points the GPs of single outputs can have, given their numbers of columns."""
     entries = float(((np.minimum(widths, most - 1) + 1) ** 2).sum())
     return int(min(most, max(_LEAST, np.sqrt(_WORK / max(entries, 1.0)))))

@@ -122,7 +122,9 @@ class AnchoredGP(BeliefModel, GP):
             weights = as_vector(multipliers, "multipliers", m)
             self._options["multipliers"] = require_finite(weights, "multipliers")
         if trust > 1 or (trust < 1 and multipliers is None):
-            raise ValueError(f"trust must be one, or from zero to one with multipliers, got {trust}.")
+            raise ValueError(
+                f"trust must be one, or from zero to one with multipliers, got {trust}."
+            )
         box, unit = Polytope.parse(self._options["bounds"], None, d), unit * np.ones(d)
         free = box.lower < box.upper
         at = [i for i in np.flatnonzero((x == best).all(axis=1)) if not np.isnan(slopes[i]).any()]
@@ -218,7 +220,10 @@ class AnchoredGP(BeliefModel, GP):
             raise UnsupportedError("AnchoredGP takes no batched or noisy data; use GradientGP.")
         new = _read(X, Y, np.full((*Y.shape, X.shape[-1]), np.nan) if dY is None else dY)
         old = self.train_inputs[0].cpu().numpy(), self._region.values, self._region.jacobians
-        data = (self.train_targets.new_tensor(np.concatenate(pair)) for pair in zip(old, new, strict=True))
+        data = (
+            self.train_targets.new_tensor(np.concatenate(pair))
+            for pair in zip(old, new, strict=True)
+        )
         return type(self)(*data, **self._options)
 
     def fantasize(self, *arguments: Any, **options: Any) -> NoReturn:
@@ -227,7 +232,11 @@ class AnchoredGP(BeliefModel, GP):
 
     def subset_output(self, idcs: list[int]) -> BeliefModel:
         """The same posterior, for some of the outputs."""
-        outputs, every, zero = np.array(self._outputs(idcs, "idcs")), np.arange(self._dim), np.zeros(self._dim)
+        outputs, every, zero = (
+            np.array(self._outputs(idcs, "idcs")),
+            np.arange(self._dim),
+            np.zeros(self._dim),
+        )
         level = np.zeros(len(outputs))
         units = Units(zero, zero, every, every, zero + 1, outputs, level, level + 1, level)
         return Rescaled(self, units, self.train_inputs[0].cpu().numpy())

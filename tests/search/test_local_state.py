@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import AcquisitionFunction
+from scipy.optimize import rosen, rosen_der
+
+from botorch_nlc import LocalOptimizer, LocalState, Settings, Status
+from botorch_nlc.acquisition import PenalizedConfidenceBound
+from botorch_nlc.models import AnchoredGP, GradientGP
+from botorch_nlc.optim import Enforcement, optimize_acqf_strong
+
+pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
+
+
+def valley(x):
+    return [1e4 + rosen(x), x[0], x @ x], [rosen_der(x), np.eye(len(x))[0], 2 * x]
+
+
+def own_loop(simulate, x0, box, limits, make, planned=True):
+    state = LocalState(x0, bounds=box, constraints=limits)
+    x = state.start
+    for count in range(1, 200):
+        state.update(x, *simulate(x.numpy()))
+        if state.done:
+            return state, count
+        model = make(state)
+        candidate, _ = optimize_acqf_strong(
+            PenalizedConfidenceBound(model, constraints=limits, maximize=False),
+            box,
+            num_restarts=1,
+            constraints=limits,
+            x_best=state.x_best,
+            trust_region=state.trust_region,
+            enforcement=Enforcement.immediate(),
+        )
+        x = state.propose(model, candidate) if planned else candidate[0]
+    raise AssertionError(state.status)
+
+
+def anchored(state):
+    return AnchoredGP(*state.data, **state.model_options)
+
+
+@pytest.mark.parametrize("d", [2, 14])
+def test_a_loop_of_public_pieces_does_what_the_optimizer_does(d):
+    box, limits = torch.tensor([[-2.0] * d, [3.0] * d]).double(), {2: (None, d / 2)}
+    state, count = own_loop(valley, np.zeros(d), box, limits, anchored)
+    result = LocalOptimizer(np.zeros(d), bounds=box, constraints=limits).run(valley, disp=False)
+    assert state.status == Status.CONVERGED and count <= 1.15 * result.nfev + 1
+    np.testing.assert_allclose(state.x_best, result.x, atol=1e-5)
+    np.testing.assert_allclose(state.y_best, valley(state.x_best.numpy())[0])
+
+
+@pytest.mark.parametrize(
+    ("make", "planned"), [(anchored, False), (lambda s: GradientGP(*s.data), True)]
+)
+def test_it_takes_another_model_or_no_plan(make, planned):
+    def bowl(x):
+        return [np.cosh(x - 1).sum(), x.sum()], [np.sinh(x - 1), np.ones(2)]
+
+    box = torch.tensor([[-2.0, -2.0], [3.0, 3.0]]).double()
+    state, _ = own_loop(bowl, [-1.0, 0.5], box, {1: (None, 1.0)}, make, planned)
+    np.testing.assert_allclose(state.x_best, 0.5, atol=1e-4)
+
+
+def test_it_says_what_is_missing():
+    state = LocalState([0.0, 0.0])
+    with pytest.raises(RuntimeError, match="update the state"):
+        _ = state.x_best
+    with pytest.raises(ValueError, match="jacobian"):
+        state.update(state.start, [1.0], [1.0, 2.0, 3.0])
+
+
+class Mean(AcquisitionFunction):
+    def forward(self, X):
+        return -self.model.posterior(X, output_indices=[0]).mean[..., 0, 0]
+
+
+def test_a_strategy_of_ones_own_sees_the_users_units():
+    seen = []
+
+    def strategy(model, constraints):
+        seen.append((model.posterior(torch.zeros(1, 2).double()).mean[0], constraints))
+        return Mean(model)
+
+    optimizer = LocalOptimizer([0.0, 0.0], constraints={2: (None, 1.0)}, strategy=strategy)
+    result = optimizer.run(valley, disp=False)
+    assert result.success and result.nfev <= 20
+    np.testing.assert_allclose(result.x, [0.78642, 0.61770], atol=1e-4)
+    assert seen[0][0].tolist() == [1e4 + 1, 0, 0] and seen[0][1] == {2: (-np.inf, 1.0)}
+
+
+def test_the_errors_of_a_strategy_reach_its_author():
+    with pytest.raises(TypeError, match=r"must take \(model, constraints\)"):
+        LocalOptimizer([0.0], strategy=lambda model: None)
+    with pytest.raises(TypeError, match="must return an AcquisitionFunction"):
+        LocalOptimizer([0.0, 0.0], strategy=lambda model, constraints: None).run(valley)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"settings": Settings.paper()},
+        {"value_noise": [1e-2, 0, 0], "gradient_noise": [1e-2, 0, 0]},
+    ],
+)
+def test_the_optimizers_model_is_in_the_users_units(options):
+    box = [(-2, 2), (0.5, 0.5), (-2, 2)]
+    optimizer = LocalOptimizer([0.0, 0.5, 0.0], bounds=box, constraints={2: (None, 1.0)}, **options)
+    result = optimizer.run(valley, max_evals=8, disp=False)
+    x = torch.tensor(result.x[None], requires_grad=True)
+    mean, (values, jacobian) = optimizer.model.posterior(x).mean[0], valley(result.x)
+    np.testing.assert_allclose(mean.detach(), values, rtol=1e-4, atol=1e-3)
+    slope = torch.autograd.grad(mean[2], x)[0][0]
+    np.testing.assert_allclose(slope[::2], jacobian[2][::2], atol=1e-2)
