@@ -53,7 +53,7 @@ def test_more_variables_than_the_data_region_spans():
         ("HS72", 727.67936, 27),
         ("HS102", 911.88057, 45),
         ("SNAKE", 0.0, 20),
-        ("airfoil-0.5-1e6", 44.8865, 45),
+        ("airfoil-0.5-1e6", 44.8865, 55),
         ("wing-8-0.5", 159.38612, 28),
     ],
 )

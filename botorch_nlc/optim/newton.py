@@ -52,7 +52,7 @@ class _Iteration:
         lower = (np.append(self.lower, box.lower) - values) / norms
         upper = (np.append(self.upper, box.upper) - values) / norms
         rows, slope = at.rows / norms[:-d, None], float(np.linalg.norm(at.gradient)) / radius
-        curvature = float(np.linalg.norm(hessian)) / np.sqrt(d)
+        curvature = float(np.linalg.norm(hessian) / np.sqrt(d))
         least, eased = 1e-9 * slope + 1e-12 * curvature + TINY**0.5, False
         for _ in range(25):
             shift = max(self.damping, least)
@@ -80,7 +80,7 @@ class _Iteration:
                 continue
             length = float(np.linalg.norm(step))
             bend = max(float(step @ damped @ step) * size / length**2, 0.0)
-            wanted = max(bend * (reach - 1), 0.3 * abs(at.gradient @ step) / length / radius)
+            wanted = max(bend * (reach - 1), 0.3 * abs(float(at.gradient @ step)) / length / radius)
             self.damping = shift + max(wanted, shift)
         return None
 

@@ -143,8 +143,8 @@ class LocalState:
         if state.proposal is None and state.best is not None:
             step = (evaluation.x - log.x(state.best)) / step_unit(log, stepper.settings)
             if (share := float(np.linalg.norm(step)) / state.radius) < 1.01:
-                unplanned = {"weights": None, "contrast": None, "expected": 0.0}
-                state = replace(state, proposal=evaluation.x, binding=share > BINDING, **unplanned)
+                state = replace(state, weights=None, contrast=None, expected=0.0)
+                state = replace(state, proposal=evaluation.x, binding=share > BINDING)
         with np.errstate(all="ignore"):
             log.append(evaluation)
             self.current = stepper.learn(state, len(log) - 1)

@@ -137,11 +137,10 @@ class Stepper:
         if miss > 0.1 * length:
             return self._beside(after, new, length) if usable else after
         if not usable:
-            weights, old = state.weights, log.y(state.best)
-            known = new in log.partial and weights is not None
-            return after_failure(
-                after, length, known and decrease(log.problem, weights, old, log.y(new)) > 0
-            )
+            promising = False
+            if new in log.partial and state.weights is not None:
+                promising = decrease(log.problem, state.weights, log.y(state.best), log.y(new)) > 0
+            return after_failure(after, length, promising)
         after = scored(after, log.raw(new))
         if noise_matters(log, state):
             return replace(after, unjudged=new)

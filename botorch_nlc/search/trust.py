@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._arrays import TINY, Array, Mask
 from botorch_nlc._qp import gram
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.search.local_model import LocalModel
@@ -18,7 +18,7 @@ _DECAY = 0.6  # Of the weight of the earlier scores, at each new one.
 _ACROSS = 1e-2  # How much an error across the active constraints counts, which fix the step there.
 
 
-def _along(vector: Array, normals: Array, bounded: Array) -> Array:
+def _along(vector: Array, normals: Array, bounded: Mask) -> Array:
     """The part of a vector that lies along some constraints, and along the bounds in a mask."""
     normals = normals * ~bounded
     normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)

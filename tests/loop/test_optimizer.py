@@ -156,7 +156,7 @@ def test_another_point_rescues_a_failed_start():
 
 
 @pytest.mark.parametrize("always", [False, True])
-@pytest.mark.parametrize("part", [(stepper, "fit_local_model"), (strategies, "best_point")])
+@pytest.mark.parametrize("part", [(stepper, "fit_model"), (strategies, "best_point")])
 def test_a_failed_fit_or_inner_solve_falls_back(part, always, monkeypatch, caplog):
     original, calls = getattr(*part), []
 

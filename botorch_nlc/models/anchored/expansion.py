@@ -51,8 +51,8 @@ class Expansion:
             sample = region.sample(outputs, columns, np.ones(outputs.shape), count)
             self.groups.append(Group(outputs, columns, sample, rate[columns], prior, count))
         if not own.all():
-            outputs, columns = np.flatnonzero(~own), np.flatnonzero(patterns[~own].any(axis=0))
-            self._share(region, outputs, columns, rate, weights, prior, fitted)
+            seen = np.flatnonzero(patterns[~own].any(axis=0))
+            self._share(region, np.flatnonzero(~own), seen, rate, weights, prior, fitted)
 
     def _share(
         self,
@@ -74,7 +74,7 @@ class Expansion:
         self.groups.append(group)
         self._columns, origin = columns, np.zeros(len(rate))
         self._secant = self._unseen = Quadratic(
-            0.0 * columns, np.zeros((0, len(columns))), np.zeros(0)
+            np.zeros(len(columns)), np.zeros((0, len(columns))), np.zeros(0)
         )
         if not known:
             return

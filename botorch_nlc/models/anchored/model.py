@@ -131,7 +131,7 @@ class AnchoredGP(BeliefModel, GP):
         if not at:
             raise ValueError("x_best must be one of train_X, and all its gradients be known.")
         steps = (x - best) / unit
-        kept = _nearest(steps, at[-1], points_needed(m, int(free.sum()), region_size))
+        kept = _nearest(steps, int(at[-1]), points_needed(m, int(free.sum()), region_size))
         if len(kept) < len(x):
             x, y, slopes, steps = x[kept], y[kept], slopes[kept], steps[kept]
         self._region = Region(steps, y, slopes, unit, kept.tolist().index(at[-1]), free)

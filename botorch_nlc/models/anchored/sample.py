@@ -60,7 +60,7 @@ class Sample:
         bend = np.where(self.observed[..., 1], bend, np.abs(mixed[..., 0]) / distance)
         telling = self.observed[..., 1] & (distance > TINY**0.5)
         rate = np.where(telling & (telling.cumsum(1) <= 2), bend / distance, 0.0).max(axis=1)
-        slope = (np.linalg.norm(self.slope, axis=2) * np.abs(self.weights)).sum(1)
+        slope = np.linalg.norm(self.mix(self.slope), axis=1)
         kept = bend <= _STEEP * (slope[:, None] + distance * rate[:, None])
         kept |= ~telling.any(axis=1, keepdims=True)
         sample = replace(self, observed=self.observed & kept[..., None])
