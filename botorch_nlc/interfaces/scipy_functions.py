@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from botorch_nlc._arrays import Array, Mask, as_array, as_matrix, as_vector
 from botorch_nlc.constraints import parse_limits
@@ -110,21 +110,37 @@ def _is_misspelt(key: str) -> bool:
     return key.startswith(_MEANINGFUL) or bool(difflib.get_close_matches(key, _KEYS, cutoff=0.65))
 
 
+def _takes(fun: Any, count: int) -> bool:
+    """Whether `fun` can be called with `x` and this many more arguments."""
+    try:
+        inspect.signature(fun).bind(*[None] * (1 + count))
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function need not have a signature.
+        pass
+    return True
+
+
 def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
-    """SciPy unpacks any iterable. What `fun` cannot take unpacked is its single argument."""
+    """SciPy unpacks any iterable. Here an array stays whole, unless `fun` cannot take it so."""
     if isinstance(args, tuple | list):
         return tuple(args)
     try:
         entries = tuple(args)
     except TypeError:
         return (args,)
-    try:
-        inspect.signature(fun).bind(None, *entries)
-    except TypeError:
+    if isinstance(args, Mapping) or not _takes(fun, len(entries)):
         return (args,)
-    except ValueError:  # A compiled function need not have a signature.
-        pass
-    return (args,) if isinstance(args, Mapping) else entries
+    if not _takes(fun, 1):
+        return entries
+    if len(entries) != 1:
+        warnings.warn(
+            "A constraint's args is passed as one argument, where SciPy would unpack it. Write "
+            "(args,) or tuple(args) to say which is meant.",
+            OptimizeWarning,
+            stacklevel=2,
+        )
+    return (args,)
 
 
 class Simulation:

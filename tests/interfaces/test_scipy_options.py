@@ -28,10 +28,11 @@ def test_forms_of_bounds(bounds):
     ("fun", "args"),
     [
         (lambda x, a, b: a + b - x.sum(), np.ones(2)),
-        (lambda x, *a: len(a) - x.sum(), range(2)),
+        (lambda x, a, b: 1 + a + b - x.sum(), range(2)),
+        (lambda x, a: a[0] - x.sum(), np.array([2.0])),
+        (lambda x, a: a - x.sum(), np.array([2.0])),
         (lambda x, a: a.sum() - x.sum(), np.ones(2)),
         (lambda x, a: a - x.sum(), 2),
-        (lambda x, a=0, b=0: a + b - x.sum(), np.ones(2)),
         (lambda x, a: 2 - a[0] * x[0] - a[1] * x[1], np.ones((1, 2))),
         (lambda x, a: a["most"] - x.sum(), {"most": 2}),
         (lambda x: 1 - np.outer(x, x), ()),
@@ -40,6 +41,12 @@ def test_forms_of_bounds(bounds):
 def test_forms_of_constraints(fun, args):
     result = solve(constraints={"type": "ineq", "fun": fun, "args": args})
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+def test_args_that_fit_both_ways_stay_whole_with_a_warning():
+    limit = {"type": "ineq", "fun": lambda x, a, b=0: a.sum() + b - x.sum(), "args": np.ones(2)}
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="passed as one argument"):
+        np.testing.assert_allclose(solve(constraints=limit).x, 1, atol=1e-5)
 
 
 @pytest.mark.parametrize("sparse", [scipy.sparse.csr_matrix, scipy.sparse.coo_array])
