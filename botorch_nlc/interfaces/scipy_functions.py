@@ -133,7 +133,7 @@ def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
         return (args,)
     if not _takes(fun, 1):
         return entries
-    if len(entries) != 1:
+    if len(entries) != 1 or not np.isscalar(entries[0]):
         warnings.warn(
             "A constraint's args is passed as one argument, where SciPy would unpack it. Write "
             "(args,) or tuple(args) to say which is meant.",

@@ -19,14 +19,11 @@ class Observations:
         x: `n x d` points.
         y: `n x (d + 1)`: each value, then its gradient. NaN is missing.
         noise: Known noise variances, shaped like `y`, or None.
-        anchored: The first row is zero by construction, because a `Trend` through it was
-            subtracted. The likelihood is then conditional on its gradient.
     """
 
     x: Array
     y: Array
     noise: Array | None = None
-    anchored: bool = False
 
     @cached_property
     def observed(self) -> Mask | None:
@@ -37,9 +34,7 @@ class Observations:
     @cached_property
     def counts(self) -> Array:
         """The number of informative entries in each column of `y`."""
-        counts = (~np.isnan(self.y)).sum(0).astype(float)
-        counts[1:] -= self.anchored
-        return counts
+        return (~np.isnan(self.y)).sum(0).astype(float)
 
     @cached_property
     def centered(self) -> Array:

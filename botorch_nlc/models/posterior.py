@@ -8,7 +8,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -80,43 +79,18 @@ class ProcessBelief(Belief):
         self._gamma = self._tensor(process.hyper.gamma)
         self._data = Query(self._tensor(process.data.x), gradients=True)
         self._units = self._tensor([1.0, *process.hyper.gamma]).repeat(len(process.data.x))
-        self._map = None  # From the variables to the kernel's inputs, where the two differ.
-        if process.anchor is not None:
-            self._map = self._tensor(process.trend.inputs(np.eye(len(process.columns))))
 
     def _prior(self, left: Query, right: Query | None) -> Tensor:
         """The prior covariance of two queries, or of one with the preconditioned data."""
-        first, second = (
-            self._data
-            if q is None
-            else q
-            if self._map is None
-            else Query(q.X @ self._map, q.gradients)
-            for q in (left, right)
-        )
-        covariance = prior_covariance(self._process.prior.kernel, self._gamma, first, second)
-        covariance = covariance / self._units if right is None else self._widen(covariance, right)
-        return self._widen(covariance.mT, left).mT
-
-    def _widen(self, covariance: Tensor, query: Query) -> Tensor:
-        """Apply the chain rule to the gradients along the last axis."""
-        if self._map is None or not query.gradients:
-            return covariance
-        blocks = covariance.unflatten(-1, (query.X.shape[-2], -1))
-        return torch.cat([blocks[..., :1], blocks[..., 1:] @ self._map.mT], -1).flatten(-2)
+        kernel = self._process.prior.kernel
+        if right is None:
+            return prior_covariance(kernel, self._gamma, left, self._data) / self._units
+        return prior_covariance(kernel, self._gamma, left, right)
 
     def mean(self, query: Query) -> Tensor:
-        trend = self._process.trend
-        step = query.X - self._tensor(trend.center)
-        slope, bend = self._tensor(trend.slope), self._tensor(trend.curvature) * step
-        if trend.seen is not None:
-            seen = self._tensor(trend.seen)
-            bend = bend - trend.relief * (step @ seen.mT) @ seen
-        prior = trend.value + ((slope + bend / 2) * step).sum(-1, keepdim=True)
-        if query.gradients:
-            prior = torch.cat([prior, slope + bend], -1)
+        prior = self._tensor([self._process.constant] + [0.0] * query.X.shape[-1] * query.gradients)
         weights = self._tensor(self._process.weights).reshape(-1)
-        return prior.flatten(-2) + self._prior(query, None) @ weights
+        return prior.repeat(query.X.shape[-2]) + self._prior(query, None) @ weights
 
     def covariance(self, left: Query, right: Query) -> Tensor:
         second = self._prior(right, None)

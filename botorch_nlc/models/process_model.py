@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.models.belief_model import BeliefModel
-from botorch_nlc.models.posterior import Belief, ProcessBelief, Query
+from botorch_nlc.models.posterior import Belief, ProcessBelief
 from botorch_nlc.models.process import Process
 from botorch_nlc.models.surrogate import ClosedFormSurrogate
 
@@ -51,12 +50,3 @@ class ProcessModel(BeliefModel):
     def surrogate(self, center: Array) -> ClosedFormSurrogate:
         """The closed forms for the inner optimizer."""
         return ClosedFormSurrogate(self.processes, center)
-
-    def means(self, x: Array) -> Array:
-        """`m x (d + 1)`: each output's mean at `x`, then its gradient."""
-        return np.array([process.mean(x) for process in self.processes])
-
-    def variances(self, x: Array, outputs: Sequence[int]) -> Array:
-        """The variances of those rows of `means` that `outputs` lists."""
-        covariances = self.moments(Query(torch.tensor(x[None]), gradients=True), outputs)[1]
-        return covariances.diagonal(dim1=-1, dim2=-2).numpy()

@@ -89,16 +89,9 @@ class ClosedFormSurrogate(Surrogate):
         self._u, self._b = self._ub[:, :n], self._ub[:, n:]
         for i, p in enumerate(processes):
             rows = len(p.data.x)
-            self._gamma[i, p.columns] = p.hyper.gamma
-            self._u[i][:rows, p.columns] = (p.trend.inputs(center) - p.data.x) * p.hyper.gamma
-            self._b[i][:rows, p.columns] = p.weights[:, 1:]
-            self._a[i, :rows] = p.weights[:, 0]
-        self._stretch = None
-        if any(p.trend.stretch is not None for p in processes):
-            self._stretch = np.tile(np.eye(d), (m, 1, 1))
-            for block, p in zip(self._stretch, processes, strict=True):
-                if p.trend.stretch is not None:
-                    block[np.ix_(p.columns, p.columns)] = p.trend.stretch
+            self._gamma[i] = p.hyper.gamma
+            self._u[i, :rows] = (center - p.data.x) * p.hyper.gamma
+            self._a[i, :rows], self._b[i, :rows] = p.weights[:, 0], p.weights[:, 1:]
         self._rho = (self._u**2).sum(-1) / 2
         self._k = self._kernel.profile(self._rho)
         self._e = (self._u * self._b).sum(-1)
@@ -106,31 +99,10 @@ class ClosedFormSurrogate(Surrogate):
         self._radial_sum = self._radial.sum(1)
         tangent = np.array([p.mean(center) for p in processes])
         self._value, self._slope = tangent[:, 0], tangent[:, 1:]
-        self._curvature = np.array([p.trend.curvature for p in processes])
-        self._relieved = [(i, p.trend) for i, p in enumerate(processes) if p.trend.seen is not None]
-
-    def _bend(self, steps: Array) -> Array:
-        """Each trend's Hessian times one step for all outputs, or one for each."""
-        bends = self._curvature * steps
-        for i, trend in self._relieved:
-            bends[i] = trend.bend(steps if steps.ndim == 1 else steps[i])
-        return bends
-
-    def _to_z(self, steps: Array) -> Array:
-        """One step for all outputs, or one for each, in each kernel's coordinates."""
-        if self._stretch is not None:
-            steps = (self._stretch @ steps[..., None])[..., 0]
-        return self._gamma * steps
-
-    def _from_z(self, gradients: Array) -> Array:
-        gradients = self._gamma * gradients
-        return (
-            gradients if self._stretch is None else (self._stretch @ gradients[..., None])[..., 0]
-        )
 
     def _means(self, x: Array) -> tuple[Array, Array]:
         step, n = x - self._center, self._a.shape[1]
-        s = self._to_z(step)
+        s = self._gamma * step
         half = (s * s).sum(1) / 2
         dots = (self._ub @ s[..., None])[..., 0]
         p = dots[:, n:]
@@ -140,14 +112,13 @@ class ClosedFormSurrogate(Surrogate):
         radial += (self._k.k2 + change.change2) * p
         mix = np.concatenate([-radial, change.change1], axis=1)
         turn = (mix[:, None] @ self._ub)[:, 0] - (radial.sum(1) + self._radial_sum)[:, None] * s
-        bend = self._bend(step)
-        value = (self._slope + bend / 2) @ step + (rest - half * self._radial_sum)
-        return self._value + value, self._slope + (bend + self._from_z(turn))
+        value = self._slope @ step + (rest - half * self._radial_sum)
+        return self._value + value, self._slope + self._gamma * turn
 
     def hessian_product(self, x: Array, vectors: Array) -> Array:
-        u = self._u + self._to_z(x - self._center)[:, None]
+        u = self._u + (self._gamma * (x - self._center))[:, None]
         k = self._kernel.profile(np.einsum("mnd,mnd->mn", u, u) / 2)
-        w, a, b = self._to_z(vectors), self._a, self._b
+        w, a, b = self._gamma * vectors, self._a, self._b
         e = np.einsum("mnd,mnd->mn", u, b)
         uw, bw = (u @ w[..., None])[..., 0], (b @ w[..., None])[..., 0]
         product = (
@@ -155,7 +126,7 @@ class ClosedFormSurrogate(Surrogate):
             - ((k.k2 * uw)[:, None] @ b)[:, 0]
             - (k.k1 * a + k.k2 * e).sum(1)[:, None] * w
         )
-        return (self._from_z(product) + self._bend(vectors)).sum(0)
+        return (self._gamma * product).sum(0)
 
     def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
         table = np.zeros((len(outputs), len(x) + 1))

@@ -33,7 +33,6 @@ def test_forms_of_bounds(bounds):
         (lambda x, a: a - x.sum(), np.array([2.0])),
         (lambda x, a: a.sum() - x.sum(), np.ones(2)),
         (lambda x, a: a - x.sum(), 2),
-        (lambda x, a: 2 - a[0] * x[0] - a[1] * x[1], np.ones((1, 2))),
         (lambda x, a: a["most"] - x.sum(), {"most": 2}),
         (lambda x: 1 - np.outer(x, x), ()),
     ],
