@@ -82,9 +82,10 @@ def plot_convergence(runs: Any, *, f_star: float | None = None) -> Figure:
     axes[-1].set_xlabel("evaluation")
     axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(labelled) > 1 or (isinstance(runs, Mapping) and not isinstance(runs, OptimizeResult)):
-        legend = axes[0].legend(handles, [label for label, _ in labelled])
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        # Before 3.10, `legend` drops a label that starts with an underscore.
+        legend = axes[0].legend(handles, ["run"] * len(handles))
+        for text, (label, _) in zip(legend.get_texts(), labelled, strict=True):
+            text.set(text=label, parse_math=False)
     return figure
 
 
@@ -152,6 +153,4 @@ def plot_path(
     title = "Contours of a GP fitted to the run" if function is None else ""
     ax.set(xlabel="x[0]", ylabel="x[1]", title=title)
     ax.legend()
-    figure = ax.get_figure(root=True)
-    assert figure is not None
-    return figure
+    return ax.figure.figure  # The whole figure, where `ax` lies in a subfigure.

@@ -58,7 +58,7 @@ def test_a_journal_that_is_still_being_written(tmp_path):
 def test_the_path_lies_over_the_constraint(result, function):
     ax = plot_path(result, function=function, constraints=LIMITS).axes[0]
     assert np.array_equal(ax.lines[0].get_xydata(), result.history.x[~result.history.failed])
-    edge = ax.collections[1].get_paths()[0].vertices
+    edge = ax.collections[-1].get_paths()[0].vertices
     np.testing.assert_allclose(np.linalg.norm(edge, axis=1), 1, atol=1e-3 if function else 0.1)
 
 
