@@ -9,7 +9,7 @@ MPIRUN ?= mpirun --allow-run-as-root --oversubscribe --mca mpi_yield_when_idle 1
 PETSC_DIR ?= /usr/lib/petsc
 PETSC_VERSION ?= 3.18.5
 
-.PHONY: demo test test-mpi dev tutorials
+.PHONY: demo test test-mpi dev bench tutorials
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -32,6 +32,10 @@ tutorials: dev
 	$(BIN)/jupyter execute --inplace tutorials/*.ipynb
 
 dev: .venv/.dev
+
+# Install the peers and the simulators that only `python -m benchmarks` needs.
+bench: .venv/.dev
+	$(BIN)/pip install -q -e ".[bench]"
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

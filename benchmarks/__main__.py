@@ -6,21 +6,22 @@ import os
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
 
-from benchmarks import cost, tables  # noqa: E402
+from benchmarks import comparisons, cost, endings, variants  # noqa: E402
 
 TABLES = {
     function.__name__: function
     for function in (
-        *(tables.paper, tables.baselines, tables.cutest, tables.others, tables.design),
-        *(tables.variations, tables.large, tables.depth, tables.ends, tables.noise),
-        *(cost.cost, cost.clock),
+        *(comparisons.peers, comparisons.summary, comparisons.applied, comparisons.medium),
+        *(comparisons.cutest, comparisons.paper, variants.loop, variants.gain, variants.batches),
+        *(variants.lagrangian, variants.published, variants.baselines),
+        *(endings.depth, endings.ends, endings.noise, cost.cost, cost.clock),
     )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        description="Runs are stored in benchmarks/results; delete it after changing the library.",
+        description="Runs are stored; delete benchmarks/results/ours after changing the library.",
     )
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="processes to run")
     commands = parser.add_subparsers(dest="table", required=True)

@@ -1,85 +1,70 @@
-"""The benchmark problems behind one interface, and what counts as solving each."""
+"""The sets of problems, and how each problem is built from its name."""
 
+import csv
 from ast import literal_eval
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
-from scipy.optimize import LinearConstraint, lsq_linear, minimize
+from scipy.optimize import LinearConstraint, minimize
 from scipy.stats import qmc
 
-from botorch_nlc import test_functions
+from benchmarks.problem import Problem
+from benchmarks.simulations import KINDS
 
-PAPER = {
-    "quad": test_functions.ConstrainedQuadratic,
-    "prod": test_functions.ConstrainedProduct,
-    "rosen": test_functions.ConstrainedRosenbrock,
-}
-STARTS = 5
+PAPER, DIMENSIONS, STARTS = ("quad", "prod", "rosen"), (2, 5, 10, 20, 30), 5
+BUDGETS = {"paper": 1000, "cutest": 300, "design": 300, "applied": 400, "medium": 300}
 
 
-@dataclass
-class Problem:
-    """Minimize output 0, with the other outputs at most zero, or zero where `equality` says."""
+def starts(kind, dim):
+    return [f"{kind}:{dim}:{start}:0" for start in range(STARTS)]
 
-    x0: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    simulate: Callable
-    equality: np.ndarray
-    linear: list = field(default_factory=list)
-    second_minimum: float | None = None
 
-    def violation(self, x, values):
-        parts = [
-            self.lower - x,
-            x - self.upper,
-            np.where(self.equality, abs(values[1:]), values[1:]),
-        ]
-        parts += [np.maximum(c.lb - c.A @ x, c.A @ x - c.ub) for c in self.linear]
-        return float(np.concatenate([[0.0], *parts]).max())
+# An optimum is the best value, feasible to 1e-8, that any peer is known to have found.
+_ROWS = list(csv.DictReader(Path(__file__).with_name("optima.csv").read_text().splitlines()))
+OPTIMA = {row["problem"]: float(row["optimum"]) for row in _ROWS}
+SETS = {name: [row["problem"] for row in _ROWS if row["set"] == name] for name in BUDGETS}
+SETS["paper"] = [name for d in DIMENSIONS for kind in PAPER for name in starts(kind, d)]
 
-    def _near_active(self, x, values, jacobian, margin):
-        linear = [LinearConstraint(np.eye(len(x)), self.lower, self.upper), *self.linear]
-        sides = [side for c in linear for side in ((-c.A, -c.lb), (c.A, c.ub))]
-        c = np.concatenate([*(rows @ x - limit for rows, limit in sides), values[1:]])
-        equality = np.append(np.zeros(len(c) - len(self.equality), dtype=bool), self.equality)
-        kept = equality | (c >= -margin)
-        return (
-            c[kept],
-            np.vstack([*(rows for rows, _ in sides), jacobian[1:]])[kept],
-            equality[kept],
-        )
 
-    def merit(self, x, values, jacobian, rho=100.0, alpha=100.0):
-        """The paper's exact augmented Lagrangian, written apart from the library's."""
-        c, rows, equality = self._near_active(x, values, jacobian, 0.1)
-        w = np.sum(np.where(equality, c, np.maximum(c, 0)) ** 2)
-        matrix = rows @ rows.T + alpha * np.diag(~equality * c**2 + w)
-        psi = -np.linalg.lstsq(matrix, rows @ jacobian[0])[0] if len(c) else c
-        slack = ~equality * np.minimum(0, psi / (2 * rho) + c)
-        return float(values[0] + psi @ c + rho * (c @ c - slack @ slack))
+def reaches(name, f, violation):
+    """Whether a point solves a problem that has an entry in `OPTIMA`.
 
-    def kkt(self, x, values, jacobian):
-        """The largest of violation, stationarity and complementarity, in the problem's units."""
-        c, rows, equality = self._near_active(x, values, jacobian, 0.1)
-        residual = jacobian[0]
-        if len(c):
-            matrix = np.vstack([rows.T, np.diag(~equality * np.minimum(c, 0))])
-            signs = np.where(equality, -np.inf, 0.0), np.inf
-            residual = lsq_linear(matrix, np.append(-residual, 0 * c), signs, method="bvls").fun
-        return max(float(np.abs(residual).max()), self.violation(x, values))
+    A value further below the optimum counts only if it is feasible to 1e-6.
+    """
+    optimum, tol = OPTIMA[name], 1e-4 if name in SETS["applied"] else 1e-6
+    gap = tol * max(1, abs(optimum))
+    return f <= optimum + gap and violation <= (tol if f >= optimum - gap else 1e-6)
 
 
 def paper(kind, dim, start, seed):
     """One of the paper's problems, from one of five Latin hypercube starts."""
-    function = PAPER[kind](dim)
-    lower, upper = function.bounds.numpy()
+    index = np.arange(dim)
+    matrix = 0.1 * np.exp(-0.5 * (index[:, None] - index) ** 2)
+    shift = 4 * np.linalg.eigvalsh(matrix)[0]
+
+    def quad(x):
+        return np.array([x @ matrix @ x - shift, 4 - x @ x]), np.array([2 * matrix @ x, -2 * x])
+
+    def prod(x):
+        y = np.sqrt(dim) * x
+        others = np.r_[1, np.cumprod(y)[:-1]] * np.r_[np.cumprod(y[::-1])[-2::-1], 1]
+        return np.array([1 - y.prod(), x @ x - 1]), np.array([-np.sqrt(dim) * others, 2 * x])
+
+    def rosen(x):
+        valley, rest = x[1:] - x[:-1] ** 2, 1 - x[:-1]
+        slope = np.r_[-400 * valley * x[:-1] - 2 * rest, 0] + np.r_[0, 200 * valley]
+        values = np.array([100 * valley @ valley + np.sum(rest**2), x @ x - dim])
+        return values, np.array([slope, 2 * x])
+
+    simulate = {"quad": quad, "prod": prod, "rosen": rosen}[kind]
+    lower, upper = (
+        np.full(dim, side) for side in ((0.0, 1.0) if kind == "prod" else (-10.0, 10.0))
+    )
     x0 = lower + (upper - lower) * qmc.LatinHypercube(dim, seed=seed).random(STARTS)[start]
-    problem = Problem(x0, lower, upper, function.simulate, np.array([kind == "prod"]))
+    problem = Problem(x0, lower, upper, simulate, int(kind == "prod"))
     if kind == "rosen" and dim >= 4:
         problem.second_minimum = minimize(
-            lambda x: [part[0] for part in function.simulate(x)],
+            lambda x: [part[0] for part in rosen(x)],
             np.append(-1.0, np.ones(dim - 1)),
             jac=True,
             tol=1e-10,
@@ -98,20 +83,15 @@ def cutest(name):
         return np.concatenate([[p.fun(x)], p.cub(x), p.ceq(x)]), np.vstack(rows)
 
     x0 = np.clip(p.x0, p.xl, p.xu)
-    equality = np.repeat([False, True], [len(p.cub(x0)), len(p.ceq(x0))])
     linear = [LinearConstraint(p.aub, -np.inf, p.bub)] if len(p.bub) else []
     linear += [LinearConstraint(p.aeq, p.beq, p.beq)] if len(p.beq) else []
-    return Problem(x0, p.xl, p.xu, simulate, equality, linear)
+    return Problem(x0, p.xl, p.xu, simulate, len(p.ceq(x0)), linear)
 
 
 def load(name):
-    """`rosen:20:3:0` (kind, d, start, seed), `airfoil-LIFT-RE`, `wing-N-LIFT` or a CUTEst name."""
+    """`rosen:20:3:0` (kind, d, start, seed), `truss-5-6.0` (kind, arguments) or a CUTEst name."""
     kind, *numbers = name.split(":")
     if numbers:
         return paper(kind, *map(int, numbers))
     kind, *numbers = name.split("-")
-    if numbers:
-        from benchmarks import design
-
-        return getattr(design, kind)(*map(literal_eval, numbers))
-    return cutest(name)
+    return KINDS[kind](*map(literal_eval, numbers)) if numbers else cutest(name)

@@ -1,129 +1,57 @@
-"""Each solver, as a function of a problem and the counted simulation that it must call."""
+"""Our solvers, each as a function of a `Meter` that returns its answer and its status."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
-from scipy.optimize import Bounds, NonlinearConstraint, minimize
+import torch
 
 import botorch_nlc
+from benchmarks.loop import local_loop
+from benchmarks.peers import through_scipy
+from botorch_nlc.models import AnchoredGP
+from botorch_nlc.models.anchored import grouping
+
+TOL = 1e-10  # So tight that no run stops before it has solved its problem.
 
 
-class Stop(BaseException):
-    """Ends a run from inside the simulation. No solver takes it for a failed evaluation."""
+def minimize(meter, **options):
+    options = {"tol": TOL, "max_evals": meter.job.budget, "disp": False} | options
+    result = through_scipy(meter, botorch_nlc.minimize, options)
+    return result.x, result.status.name
 
 
-def _scipy(problem, simulate, method, options):
-    constraints = [
-        NonlinearConstraint(
-            lambda x, rows=rows: simulate(x)[0][1:][rows],
-            lower,
-            0,
-            jac=lambda x, rows=rows: simulate(x)[1][1:][rows],
-        )
-        for rows, lower in ((~problem.equality, -np.inf), (problem.equality, 0))
-        if rows.any()
-    ]
-    result = minimize(
-        lambda x: float(simulate(x)[0][0]),
-        problem.x0,
-        jac=lambda x: simulate(x)[1][0],
-        method=method,
-        bounds=Bounds(problem.lower, problem.upper),
-        constraints=constraints + problem.linear,
-        options=options,
+def loop(meter, make_model=AnchoredGP):
+    """The loop of tutorial 2, with the linear constraints in BoTorch's form."""
+    problem = meter.problem
+    bounds = torch.tensor(np.array([problem.lower, problem.upper]))
+    limits = {i: (0.0 if equal else None, 0.0) for i, equal in enumerate(problem.equality, 1)}
+    rows, every = {}, torch.arange(len(problem.x0))
+    for c in problem.linear:
+        key = "equality_constraints" if np.all(c.lb == c.ub) else "inequality_constraints"
+        rows[key] = [(every, -torch.tensor(a), -float(b)) for a, b in zip(c.A, c.ub, strict=True)]
+    state = botorch_nlc.LocalState(
+        problem.x0, bounds=bounds, constraints=limits, linear_constraints=problem.linear, tol=TOL
     )
-    return result.x, result.status.name if method is botorch_nlc.minimize else None
+    local_loop(meter.simulate, state, bounds, limits, meter.job.budget, make_model, **rows)
+    return state.x_best.numpy(), state.status.name
 
 
-def slsqp(problem, simulate, budget):
-    return _scipy(problem, simulate, "SLSQP", {"ftol": 1e-16, "maxiter": budget})
+def secant_model(*data, **options):
+    """Tangent planes, with the damped BFGS Hessian of the Lagrangian added to the objective.
+
+    At `trust=0` an output that bends in few variables would keep its own GP. No option turns that
+    off, so the model is fitted with no output counted as such.
+    """
+    model = AnchoredGP(*data, **options | {"trust": 0.0})
+    with mock.patch.multiple(grouping, _FEW=0, _SPARSE=0):
+        model.surrogate()
+    return model
 
 
-def trust_constr(problem, simulate, budget):
-    options = {"xtol": 1e-16, "gtol": 1e-16, "maxiter": 3 * budget}
-    return _scipy(problem, simulate, "trust-constr", options)
-
-
-def ipopt(problem, simulate, budget):
-    """IPOPT with L-BFGS and a history of 20, through CasADi."""
-    import casadi
-
-    d = len(problem.x0)
-    rows = np.vstack([np.zeros((0, d)), *(c.A for c in problem.linear)])
-    m = 1 + len(problem.equality) + len(rows)
-
-    def outputs(x):
-        x = x.full().ravel()
-        try:
-            values, jacobian = simulate(x)
-        except Stop:  # An exception cannot cross IPOPT, but an apparent optimum ends it.
-            return np.zeros(m), np.zeros((m, d))
-        return np.append(values, rows @ x), np.vstack([jacobian, rows])
-
-    class Jacobian(casadi.Callback):
-        def get_n_in(self):
-            return 2
-
-        def get_sparsity_in(self, i):
-            return casadi.Sparsity.dense((d, m)[i], 1)
-
-        def get_sparsity_out(self, i):
-            return casadi.Sparsity.dense(m, d)
-
-        def eval(self, arguments):
-            return [outputs(arguments[0])[1]]
-
-    class Values(casadi.Callback):
-        def get_sparsity_in(self, i):
-            return casadi.Sparsity.dense(d, 1)
-
-        def get_sparsity_out(self, i):
-            return casadi.Sparsity.dense(m, 1)
-
-        def eval(self, arguments):
-            return [outputs(arguments[0])[0]]
-
-        def has_jacobian(self):
-            return True
-
-        def get_jacobian(self, name, inputs, results, options):
-            self.derivative = Jacobian()
-            self.derivative.construct(name, options)
-            return self.derivative
-
-    function, x = Values(), casadi.MX.sym("x", d)
-    function.construct("values", {})
-    y = function(x)
-    options = {
-        "hessian_approximation": "limited-memory",
-        "limited_memory_max_history": 20,
-        "tol": 1e-12,
-        "max_iter": budget,
-        "bound_relax_factor": 0,
-        "print_level": 0,
-        "sb": "yes",
-    }
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-    solver = casadi.nlpsol(
-        "nlp", "ipopt", {"x": x, "f": y[0], "g": y[1:]}, {"ipopt": options, **quiet}
-    )
-    lower = np.concatenate(
-        [np.where(problem.equality, 0, -np.inf), *(c.lb for c in problem.linear)]
-    )
-    upper = np.concatenate([0.0 * problem.equality, *(c.ub for c in problem.linear)])
-    found = solver(x0=problem.x0, lbx=problem.lower, ubx=problem.upper, lbg=lower, ubg=upper)
-    return found["x"].full().ravel(), None
-
-
-def ours(problem, simulate, budget, **options):
-    options = {"tol": 1e-10, "max_evals": budget, "disp": False} | options
-    return _scipy(problem, simulate, botorch_nlc.minimize, options)
-
-
-SOLVERS = {"SLSQP": slsqp, "IPOPT": ipopt, "trust-constr": trust_constr}
-PEERS = list(SOLVERS)
+SOLVERS = {"loop": loop, "quasi-Newton": partial(loop, make_model=secant_model)}
 for _strategy in ("strong", "lagrangian", "penalty", "cei", "cuc"):
-    SOLVERS[_strategy] = partial(ours, strategy=_strategy)
+    SOLVERS[_strategy] = partial(minimize, strategy=_strategy)
     SOLVERS[f"paper {_strategy}"] = partial(
-        ours, strategy=_strategy, settings=botorch_nlc.Settings.paper()
+        minimize, strategy=_strategy, settings=botorch_nlc.Settings.paper()
     )

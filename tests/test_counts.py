@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.problems import PAPER, load
+from benchmarks.meter import Job, Meter
+from benchmarks.problems import PAPER
+from benchmarks.runner import measure
 from benchmarks.solvers import SOLVERS
-from tests.helpers import Counted
 
 # The most evaluations until the run stops by itself, at d = 2, 5 and 10.
 LIMITS = {"quad": (11, 14, 24), "prod": (10, 16, 42), "rosen": (20, 50, 100)}
@@ -13,10 +14,8 @@ LIMITS = {"quad": (11, 14, 24), "prod": (10, 16, 42), "rosen": (20, 50, 100)}
 
 def solve(name, solver, **options):
     """The problem, the answer, its status, and the distinct points evaluated in order."""
-    problem = load(name)
-    simulate = Counted(problem.simulate)
-    x, status = SOLVERS[solver](problem, simulate, 200, **options)
-    return problem, x, status, list({p.tobytes(): p for p in simulate.points}.values())
+    meter = Meter(Job(name, solver, 200, until_solved=False))
+    return meter.problem, *SOLVERS[solver](meter, **options), meter.points
 
 
 @pytest.mark.parametrize("strategy", ["strong", "lagrangian"])
@@ -63,3 +62,24 @@ def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeyp
     values = problem.simulate(x)[0]
     assert status == "CONVERGED" and problem.violation(x, values) <= 1e-6
     assert values[0] == pytest.approx(optimum, 1e-6, 1e-6) and len(points) <= limit
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("truss-5-6.0", 15),
+        ("beam-50-0.01", 6),
+        ("oscillator-20-0.25", 26),
+        ("orbit-20-3.32", 15),
+        ("sheet-10-0.4", 14),
+    ],
+)
+def test_simulations_with_many_variables_or_constraints(name, limit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = measure(Job(name, "strong", limit))
+    assert run["solved"], (run["status"], run["f"][-1], run["violation"][-1])
+
+
+def test_the_tutorials_loop_keeps_up_with_linear_constraints_of_both_kinds():
+    own, ours = (measure(Job("HS114", solver, 30))["solved"] for solver in ("loop", "strong"))
+    assert own <= 1.15 * ours + 1
