@@ -20,13 +20,13 @@ class Settings:
         kernel: "rq" (rational quadratic), "rbf" or "matern52".
         max_condition: The bound on the condition number of each covariance.
         region_size: The points nearest the incumbent that the GPs are fitted to. The last three
-            evaluations are always among them. Anchored GPs in many variables are conditioned
-            on up to twice as many, and noisy runs take more.
-        fit_starts: Candidates screened in each fit; zero is the warm start.
-        fit_evals: Evaluations of the likelihood's gradient in each fit.
-        shrinkage: Precision of the prior that draws the log length scales together.
-        anchor: Model each noise-free output as its departure from a Taylor polynomial at the
-            incumbent, in place of a constant mean.
+            evaluations are always among them. `AnchoredGP` in many variables uses more, and so
+            do noisy runs.
+        fit_starts: Candidates screened in each fit of a plain GP; zero is the warm start.
+        fit_evals: Evaluations of the likelihood's gradient in each fit of a plain GP.
+        shrinkage: Precision of the prior that draws a plain GP's log length scales together.
+        anchor: Model the noise-free outputs by `AnchoredGP`, in place of plain GPs with a
+            constant mean.
         scale: Scale variables and outputs, so that no constant below has units.
         merit: How a new point is compared with the incumbent: "adaptive" weighs violations by
             the multipliers, "lagrangian" is the paper's exact augmented Lagrangian.
