@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.models.anchored.model import RECENT
+from botorch_nlc.models.anchored.grouping import RECENT
 from botorch_nlc.optim.subproblem import violation_scales
 from botorch_nlc.problem.scaling import Frame
 from botorch_nlc.problem.settings import Settings

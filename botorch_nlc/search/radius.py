@@ -9,6 +9,7 @@ from botorch_nlc.search.incumbent import Verdict
 from botorch_nlc.search.state import State
 
 _GROW, _LEAP, _SHRINK = 2.0, 4.0, 0.5  # The next radius, as a multiple of the step.
+_BEYOND = 1.5  # The same, for a companion that has won its round.
 _SHORT_OF = 0.9  # The same, where the values were good and only the gradients are missing.
 
 
@@ -20,7 +21,7 @@ def after_failure(state: State, length: float, promising: bool = False) -> State
 
 def after_companion(state: State, length: float) -> State:
     """Make room for steps as long as the one to a companion that beat the incumbent."""
-    return replace(state, radius=max(state.radius, _GROW * length))
+    return replace(state, radius=max(state.radius, _BEYOND * length))
 
 
 def resized(state: State, verdict: Verdict, length: float, settings: Settings) -> State:

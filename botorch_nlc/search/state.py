@@ -18,6 +18,7 @@ class State:
         radius: Of the trust region, in scaled variables.
         variance: The limit of the variance trust region.
         best: The index of the incumbent.
+        origin: That of the incumbent from which the last step left.
         misses: Steps in a row that did not replace the incumbent.
         idle: Steps since the last progress beyond rounding.
         blocked: Steps in a row at which the model saw no way to reduce the violation.
@@ -43,6 +44,7 @@ class State:
     radius: float
     variance: float | None
     best: int | None = None
+    origin: int | None = None
     misses: int = 0
     idle: int = 0
     blocked: int = 0

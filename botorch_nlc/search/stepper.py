@@ -69,6 +69,9 @@ class Stepper:
         log, problem = self.log, self.log.problem
         if state.best is None or not problem.free.any():
             return replace(state, proposal=problem.start)
+        if state.origin is not None and log.evaluations[state.best].companion:
+            state = after_companion(state, self._length(state, state.origin))
+        state = replace(state, origin=state.best)
         own = callable(self.strategy)  # Its errors are the user's to see.
         # If the GPs or the inner solve fail, the incumbent's tangent planes still give a step.
         for most in (None, 1):
@@ -135,7 +138,7 @@ class Stepper:
             else np.linalg.norm((log.x(new) - state.proposal) / unit)
         )
         if miss > 0.1 * length:
-            return self._beside(after, new, length) if usable else after
+            return self._beside(after, new) if usable else after
         if not usable:
             promising = False
             if new in log.partial and state.weights is not None:
@@ -148,7 +151,7 @@ class Stepper:
         after = replace(after, best=new) if verdict.better else after
         return resized(after, verdict, length, self.settings)
 
-    def _beside(self, state: State, new: int, length: float) -> State:
+    def _beside(self, state: State, new: int) -> State:
         """Let a point that was not the step take the incumbent's place, if it is better.
 
         A companion is near the step, so the step's merit holds for it.
@@ -161,4 +164,4 @@ class Stepper:
         state = replace(state, best=new, estimate=None)
         if verdict.clear or not companion:
             state = replace(state, misses=0, idle=0, blocked=0)
-        return after_companion(state, length) if companion else state
+        return state

@@ -238,3 +238,18 @@ def test_a_stored_journal_of_batches_opens_whole(tmp_path):
     assert companions_of(optimizer) == [False, True, True, True, True]
     assert_solved(optimizer.run(simulate, batch_size=3))
     assert simulate.points[0].tolist() == [line["x"] for line in lines if line.get("new")][-1]
+
+
+def test_four_points_take_half_the_rounds_on_a_coupled_quadratic():
+    index = np.arange(16)
+    matrix = np.exp(-((index[:, None] - index) ** 2) / 2)
+
+    def simulate(x):
+        return [x @ matrix @ x, x @ x], [2 * matrix @ x, 2 * x]
+
+    one, four = (
+        LocalOptimizer(np.cos(index**2), constraints={1: (4, None)}).run(simulate, batch_size=n)
+        for n in (1, 4)
+    )
+    assert four.success and four.fun == pytest.approx(4 * np.linalg.eigvalsh(matrix)[0])
+    assert four.nfev / 4 <= 0.5 * one.nfev

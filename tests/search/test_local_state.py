@@ -114,3 +114,12 @@ def test_the_optimizers_model_is_in_the_users_units(options):
     np.testing.assert_allclose(mean.detach(), values, rtol=1e-4, atol=1e-3)
     slope = torch.autograd.grad(mean[2], x)[0][0]
     np.testing.assert_allclose(slope[::2], jacobian[2][::2], atol=1e-2)
+
+
+def test_values_without_gradients_reach_the_loops_model():
+    optimizer = LocalOptimizer(np.zeros(100))
+    points = np.random.default_rng(0).normal(size=(4, 100)) / 10
+    for i, x in enumerate(points):
+        optimizer.tell(x, [np.cos(3 * x).sum()], [-3 * np.sin(3 * x)] if i < 2 else None)
+    means = optimizer.model.posterior(torch.tensor(points)).mean[:, 0]
+    np.testing.assert_allclose(means, np.cos(3 * points).sum(1), rtol=1e-6)

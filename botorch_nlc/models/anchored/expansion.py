@@ -12,6 +12,9 @@ from botorch_nlc.models.anchored.grouping import Region, affordable_points
 from botorch_nlc.models.anchored.secant import Quadratic, bfgs, completion
 from botorch_nlc.models.data import Prior
 
+# A Hessian takes a point for each variable, and a few to spare; up to this many regions' worth.
+_SPARE, _MOST = 4, 2
+
 
 def _as_operator(parts: tuple[Array, Array, Array]) -> Callable[[Array], Array]:
     diagonal, left, right = (part[0] for part in parts)
@@ -67,7 +70,8 @@ class Expansion:
         known = weights is not None and weights[outputs].any()
         sizes = np.linalg.norm(self.slope[outputs], axis=1)
         mix = weights[outputs] if weights is not None and known else 1 / np.where(sizes, sizes, 1.0)
-        sample = region.sample(outputs[None], columns[None], mix[None], len(region.steps))
+        count = int(np.clip(len(columns) + _SPARE, fitted, _MOST * fitted))
+        sample = region.sample(outputs[None], columns[None], mix[None], count)
         group = self.shared = Group(
             outputs[None], columns[None], sample, rate[None, columns], prior, fitted
         )

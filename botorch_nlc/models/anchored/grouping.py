@@ -10,10 +10,20 @@ import numpy as np
 from botorch_nlc._arrays import Array, Indices, Mask
 from botorch_nlc.models.anchored.sample import Sample
 
+RECENT = 3  # The latest evaluations, which a GP always sees.
 _FEW = 12  # Variables, of which a data region can learn all that there is to know.
 _SPARSE = 0.1  # The share of the variables up to which an output counts as sparse.
 _STILL = 1e-9  # A variable that makes up less of a step than this has not moved.
 _WORK, _LEAST = 2e6, 6  # Entries of all the small covariances together; the fewest points.
+
+
+def nearest(distances: Array, anchor: int, count: int) -> Indices:
+    """For each row of distances, the anchor, the latest and the nearest points, nearest first."""
+    priority = distances.copy()
+    priority[:, -RECENT:], priority[:, anchor] = -1.0, -2.0
+    chosen = np.argsort(priority, axis=1, kind="stable")[:, :count]
+    order = np.argsort(np.take_along_axis(distances, chosen, axis=1), axis=1, kind="stable")
+    return np.take_along_axis(chosen, order, axis=1)
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,11 @@ class Region:
         bent[off & ~bent.any(axis=1)] = moved
         bent &= self.free
         own = bent.sum(1) <= max(_FEW, _SPARSE * self.free.sum())
+        # A crowd of outputs in the same variables is better served by one kernel, and sooner.
+        dense = np.flatnonzero(own & (bent.sum(1) > _FEW // 2))
+        keys = np.packbits(bent[dense], axis=1)
+        _, kind, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+        own[dense[counts[kind.ravel()] > _FEW]] = False
         # Where the slope of a variable at rest has changed, any that moved may have changed it.
         wide = bent | (moved & (bent & ~moved).any(axis=1, keepdims=True))
         return np.where((~own | (wide.sum(1) <= _FEW))[:, None], wide, bent & moved), own
@@ -74,7 +89,7 @@ class Region:
         distances = np.linalg.norm(steps, axis=2)
         distances[distances <= _STILL * np.linalg.norm(self.steps, axis=1)] = np.inf  # Repeats.
         distances[:, self.anchor] = 0.0
-        order = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        order = nearest(distances, self.anchor, count)
         at = order[:, None], outputs[..., None]
         slope = self.slope[outputs[..., None], columns[:, None]]
         rest = np.empty((*outputs.shape, order.shape[1], columns.shape[1] + 1))

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from botorch_nlc._arrays import (
     Array,
-    Indices,
     as_array,
     as_vector,
     require_finite,
@@ -27,20 +26,20 @@ from botorch_nlc._arrays import (
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.models.anchored.answers import AnchoredBelief, AnchoredSurrogate
 from botorch_nlc.models.anchored.expansion import Expansion
-from botorch_nlc.models.anchored.grouping import Region
+from botorch_nlc.models.anchored.grouping import Region, nearest
 from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.models.data import Prior
 from botorch_nlc.models.kernels import kernel_named
 from botorch_nlc.models.posterior import Belief
 from botorch_nlc.models.rescaled import Rescaled, Units
 
-RECENT = 3  # The latest evaluations, which are always in the data region.
-_ENTRIES, _LEAST = 2e7, 8  # Of all the Jacobians in a data region; the fewest points.
+_MEMORY = 5  # Points for each variable that quasi-Newton remembers, from 1 to 10 regions' worth.
+_ENTRIES, _LEAST = 2e7, 8  # Of all the Jacobians that are kept; the fewest points.
 
 
 def points_needed(outputs: int, variables: int, region_size: int) -> int:
-    """The most points that an `AnchoredGP` is conditioned on. A Hessian takes one a variable."""
-    wanted = np.clip(variables + 4, region_size, 2 * region_size)
+    """The most points that an `AnchoredGP` uses."""
+    wanted = np.clip(_MEMORY * variables, region_size, 10 * region_size)
     return int(min(wanted, max(_LEAST, _ENTRIES / (outputs * max(variables, 1)))))
 
 
@@ -83,8 +82,9 @@ class AnchoredGP(BeliefModel, GP):
             the means serve to choose a step, and no longer pass through the other points.
         kernel: "rq" (rational quadratic), "rbf" or "matern52".
         max_condition: About the largest condition number of a covariance.
-        region_size: How many of the nearest points choose the hyperparameters. The model is
-            conditioned on up to twice as many, the last three among them, and ignores the rest.
+        region_size: How many of the nearest points choose the hyperparameters. The GPs are
+            conditioned on up to twice as many, the last three among them, and quasi-Newton
+            remembers up to ten times as many. The rest are ignored.
     """
 
     def __init__(
@@ -131,7 +131,8 @@ class AnchoredGP(BeliefModel, GP):
         if not at:
             raise ValueError("x_best must be one of train_X, and all its gradients be known.")
         steps = (x - best) / unit
-        kept = _nearest(steps, int(at[-1]), points_needed(m, int(free.sum()), region_size))
+        count = points_needed(m, int(free.sum()), region_size)
+        kept = np.sort(nearest(np.linalg.norm(steps, axis=1)[None], int(at[-1]), count)[0])
         if len(kept) < len(x):
             x, y, slopes, steps = x[kept], y[kept], slopes[kept], steps[kept]
         self._region = Region(steps, y, slopes, unit, kept.tolist().index(at[-1]), free)
@@ -246,11 +247,3 @@ def _no_noise() -> GaussianLikelihood:
     likelihood = GaussianLikelihood(noise_constraint=Positive()).double()
     likelihood.raw_noise.data.fill_(-1e3)
     return likelihood.requires_grad_(False)
-
-
-def _nearest(steps: Array, anchor: int, count: int) -> Indices:
-    """The anchor, the latest and the nearest points, in order of time."""
-    distances = np.linalg.norm(steps, axis=1)
-    distances[-RECENT:] = -1.0
-    distances[anchor] = -2.0
-    return np.sort(np.argsort(distances, kind="stable")[:count])
