@@ -37,6 +37,11 @@ def require_memory(entries: int, what: str, advice: str = _TOO_LARGE) -> None:
         )
 
 
+def row_norms(rows: Array) -> Array:
+    """The length of each row, with no copy of the matrix."""
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
 def as_array(value: Any, name: str) -> Array:
     """Copy a number, sequence, tensor or sparse matrix into a float64 array."""
     if isinstance(value, torch.Tensor):

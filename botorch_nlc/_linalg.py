@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear, nnls
 from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import splu
 
-from botorch_nlc._arrays import TINY, Array, Mask
+from botorch_nlc._arrays import TINY, Array, Mask, row_norms
 
 _FEW = 50  # Up to this many multipliers, taking them in one at a time is quick.
 _MANY = 400  # Beyond this many, it takes longer than a step may.
@@ -102,7 +102,7 @@ def least_squares_multipliers(
         The `k + d` multipliers `(y, z)`, and the residual `gradient + rows' y + z`.
     """
     k, d = rows.shape
-    norms = np.maximum(np.linalg.norm(rows, axis=1), TINY)
+    norms = np.maximum(row_norms(rows), TINY)
     size = max(float(np.abs(gradient).max(initial=0.0)), TINY)
     # A variable on a bound is left out until its multiplier takes the wrong sign.
     left_out = (at_lower | at_upper)[k:]

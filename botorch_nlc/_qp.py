@@ -3,39 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import daqp
 import numpy as np
-from scipy.linalg import lapack
-from scipy.sparse import csr_array
 
-from botorch_nlc._arrays import Array, Mask
+from botorch_nlc._arrays import Array, row_norms
+from botorch_nlc._held import SMALL, HeldMinimum, Solution, cholesky, gram
 
-_SMALL = 250  # Variables. Up to here DAQP takes less time than the short cut's overhead.
-_EXCHANGES, _REFINEMENTS = 25, 30
-_STIFF = 1e7  # The weight of the active rows in the short cut, beside a Hessian of size one.
+_EXCHANGES = 25
+_SETBACKS, _FEW = 3, 8  # Exchanges that may fail to get smaller; limits that are a small one.
 _INFINITE = 1e30  # DAQP's.
 
 
-class Solution(NamedTuple):
-    """A minimum with its multipliers: of the rows, then the bounds; positive at upper limits."""
-
-    step: Array
-    multipliers: Array
-
-
-def gram(rows: Array) -> Array:
-    """`rows' rows`, which is quick where they are sparse."""
-    if rows.shape[1] > _SMALL and np.count_nonzero(rows) < 0.03 * rows.size:
-        sparse = csr_array(rows)
-        return (sparse.T @ sparse).toarray()
-    return rows.T @ rows
-
-
-def _cholesky(matrix: Array) -> Array | None:
-    factor, info = lapack.dpotrf(matrix.T, lower=1, clean=0)
-    return None if info or not np.isfinite(factor.diagonal()).all() else factor
+class UnsettledError(np.linalg.LinAlgError):
+    """The active set of a large program was not found quickly, and its step looks too long."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +32,7 @@ class Program:
     lower: Array
     upper: Array
 
-    def solve(self, guess: Array, tol: float) -> Solution | None:
+    def solve(self, guess: Array, tol: float, longest: float = np.inf) -> Solution | None:
         """The solution, with no limit missed by more than about `tol`; None if there is none.
 
         Args:
@@ -59,14 +40,22 @@ class Program:
                 need be definite only along those. If it is not so across them, a penalty holds the
                 step near them, which vanishes where the guess is right.
             tol: The violation that counts as none.
+            longest: A step beyond this length is not worth a slow search.
 
         Raises:
             LinAlgError: If the Hessian is not definite even there.
+            UnsettledError: In place of that search.
         """
         sides = np.where(self.lower == self.upper, 1.0, np.sign(guess))
         sides[~np.isfinite(self._limits(sides))] = 0.0
-        if len(self.gradient) > _SMALL and (found := self._exchange(sides, tol)) is not None:
-            return found
+        if len(self.gradient) > SMALL:
+            last, settled = self._exchange(sides, tol)
+            if settled:
+                return last
+            # Limits that contradict each other leave multipliers that grow without end.
+            endless = np.abs(last.multipliers).max() > 1e4 * longest
+            if endless or np.linalg.norm(last.step) > longest:
+                raise UnsettledError
         return self._dual_active_set(sides, tol)
 
     def _limits(self, sides: Array) -> Array:
@@ -76,7 +65,7 @@ class Program:
         k, d = self.rows.shape
         hessian, gradient, active = self.hessian, self.gradient, sides != 0
         for weight in (1.0, 30.0, 1e3, None):
-            factor = _cholesky(hessian)
+            factor = cholesky(hessian)
             if factor is not None and (weight != 1 or factor.diagonal().min() > 1e-3):
                 break
             if weight is None:
@@ -85,7 +74,7 @@ class Program:
             hessian = self.hessian + weight * gram(self.rows[active[:k]])
             hessian.flat[:: d + 1] += weight * active[k:]
             gradient = self.gradient - weight * (limits[:k] @ self.rows + limits[k:])
-        order = np.roll(np.arange(k + d), d)  # DAQP takes the bounds first.
+        order = np.append(np.arange(k, k + d), np.arange(k))  # DAQP takes the bounds first.
         for slack in (tol, 1e3 * tol):
             # Its tolerances are absolute. Limits that differ let equalities be dependent.
             unit = slack * 1e9
@@ -102,74 +91,61 @@ class Program:
                 iter_limit=20 * (k + d) + 100,
             )
             if flag > 0 and np.isfinite(step).all():
-                return Solution(step * unit, np.roll(info["lam"], k) * unit)
+                return Solution(step * unit, np.append(info["lam"][d:], info["lam"][:d]) * unit)
         return None
 
-    def _exchange(self, sides: Array, tol: float) -> Solution | None:
-        """Hold the guessed limits, then exchange all that prove wrong at once; None if that fails.
+    def _exchange(self, sides: Array, tol: float) -> tuple[Solution, bool]:
+        """Hold the guessed limits, then exchange all that prove wrong at once.
 
-        DAQP moves one limit at a time and factorizes without LAPACK, which at 800 variables takes
-        twenty times as long as one round here.
+        DAQP moves one limit at a time and factorizes without LAPACK, which at 1,000 variables takes
+        a hundred times as long as one round here.
+
+        Returns:
+            The last minimum on the held limits, and whether it is the solution.
         """
-        equal, tried = self.lower == self.upper, set()
-        for turn in range(_EXCHANGES):
-            tried.add(sides.tobytes())
-            found = self._holding(sides != 0, self._limits(sides), tol)
-            if found is None:
-                if turn == 0:
-                    raise np.linalg.LinAlgError("The Hessian is not definite along the guess.")
-                return None
-            values = np.append(self.rows @ found.step, found.step)
+        equal, tried, fewest, setbacks = self.lower == self.upper, {sides.tobytes()}, np.inf, 0
+        holding = HeldMinimum(self.hessian, self.gradient, self.rows, tol)
+        if (found := holding(sides != 0, self._limits(sides))) is None:
+            raise np.linalg.LinAlgError("The Hessian is not definite along the guess.")
+        while True:
+            values = holding.values(found.step)
             outside = (values > self.upper + tol) * 1.0 - (values < self.lower - tol)
             wrong = (sides * found.multipliers < 0) & ~equal
-            if not (outside.any() or wrong.any()):
-                return found
+            if not (count := np.count_nonzero(wrong | (outside != 0))):
+                return found, True
+            setbacks, fewest = setbacks + (count > max(0.8 * fewest, _FEW)), min(fewest, count)
             sides = np.where(wrong, 0.0, np.where(sides != 0, sides, outside)) + 0.0
-            if sides.tobytes() in tried:
-                break
-        return None
-
-    def _holding(self, active: Mask, limits: Array, tol: float) -> Solution | None:
-        """The minimum on the active limits, by the method of multipliers with one factorization."""
-        k = len(self.rows)
-        free, rows, target = ~active[k:], self.rows[active[:k]], limits[:k][active[:k]]
-        step, pulls = limits[k:].copy(), np.zeros(len(rows))
-        gap = rows @ step - target
-        if free.any():
-            matrix = self.hessian if free.all() else self.hessian[free][:, free]
-            factor = _cholesky(matrix + _STIFF * gram(rows[:, free]) if len(rows) else matrix)
-            if factor is None:
-                return None
-            last = np.inf
-            for turn in range(_REFINEMENTS):
-                residual = self.gradient + self.hessian @ step + (pulls + _STIFF * gap) @ rows
-                step[free] -= lapack.dpotrs(factor, residual[free], lower=1)[0]
-                gap = rows @ step - target
-                pulls += _STIFF * gap
-                error = float(np.abs(gap).max(initial=0.0))
-                if turn and (error <= 0.1 * tol or error > 0.9 * last):
-                    break
-                last = error
-        multipliers = np.zeros(len(active))
-        multipliers[:k][active[:k]] = pulls
-        multipliers[k:] = -(self.gradient + self.hessian @ step + pulls @ rows) * ~free
-        return Solution(step, multipliers)
+            if sides.tobytes() in tried or len(tried) == _EXCHANGES or setbacks == _SETBACKS:
+                return found, False
+            tried.add(sides.tobytes())
+            if (better := holding(sides != 0, self._limits(sides))) is None:
+                return found, False
+            found = better
 
 
 def shortest_step(
-    rows: Array, row_lower: Array, row_upper: Array, lower: Array, upper: Array
+    rows: Array,
+    row_lower: Array,
+    row_upper: Array,
+    lower: Array,
+    upper: Array,
+    longest: float = np.inf,
 ) -> Array | None:
     """Minimize `|s|` subject to `row_lower <= rows @ s <= row_upper`, `lower <= s <= upper`.
 
-    Returns None if there is no such `s`.
+    Returns None if there is no such `s`, or if it seems to be longer than `longest`.
     """
     d = rows.shape[1]
-    norms = np.linalg.norm(rows, axis=1)
+    norms = row_norms(rows)
     norms[norms == 0] = 1.0
     low, high = np.append(row_lower / norms, lower), np.append(row_upper / norms, upper)
     size = float(np.maximum(low, -high).max(initial=0.0))
-    if not 0 < size < np.inf:
+    if not 0 < size < longest:
         return np.zeros(d) if size == 0 else None
     program = Program(np.eye(d), np.zeros(d), rows / norms[:, None], low / size, high / size)
-    found = program.solve((high < 0) * 1.0 - (low > 0), 1e-10)
-    return None if found is None else np.clip(size * found.step, lower, upper)
+    try:
+        found = program.solve((high < 0) * 1.0 - (low > 0), 1e-10, longest / size)
+    except UnsettledError:
+        return None
+    step = None if found is None else np.clip(size * found.step, lower, upper)
+    return None if step is None or np.linalg.norm(step) > longest else step

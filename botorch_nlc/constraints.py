@@ -87,8 +87,11 @@ class OutputConstraints:
                 raise ValueError(f"constraints names output {index}, of {num_outputs} outputs.")
             if not hasattr(pair, "__len__") or len(pair) != 2:
                 raise ValueError(f"constraints[{index}] must be (lower, upper), got {pair!r}.")
-            low, high = parse_limits(pair[0], pair[1], f"constraints[{index}]", 1)
-            rows.append((index, low[0], high[0]))
+            low, high = pair[0], pair[1]
+            plain = type(low) is type(high) is float and low <= high  # As `as_dict` gives them.
+            if not (plain and low < np.inf and high > -np.inf):
+                (low,), (high,) = parse_limits(low, high, f"constraints[{index}]", 1)
+            rows.append((index, low, high))
         table = np.array(sorted(rows), dtype=float).reshape(-1, 3)
         return cls(table[:, 0].astype(np.intp), table[:, 1], table[:, 2])
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from botorch_nlc._held import HeldMinimum, gram
 from botorch_nlc._qp import Program, shortest_step
 
 
@@ -38,3 +39,40 @@ def test_repeated_equalities_are_fine_and_contradictions_are_not(d):
     same, apart = np.array([1.0, 1.0]), np.array([1.0, 2.0])
     np.testing.assert_allclose(shortest_step(rows, same, same, -free, free), 1 / d)
     assert shortest_step(rows, apart, apart, -free, free) is None
+
+
+def mostly_sparse(rng, k, d):
+    rows = rng.normal(size=(k, d)) * (rng.random((k, d)) < 0.01) + np.eye(k, d)
+    rows[::40] = rng.normal(size=rows[::40].shape)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def test_the_gram_matrix_of_sparse_and_dense_rows():
+    rows = mostly_sparse(np.random.default_rng(0), 100, 300)
+    np.testing.assert_allclose(gram(rows), rows.T @ rows, atol=1e-14)
+
+
+def test_an_updated_factorization_gives_the_minimum_and_knows_when_there_is_none():
+    rng, (k, d) = np.random.default_rng(0), (100, 300)
+    rows, gradient, limits = mostly_sparse(rng, k, d), rng.normal(size=d), rng.normal(size=k + d)
+    hessian = np.diag(rng.uniform(0.1, 1, d)) - 5 * np.outer(rows[0], rows[0])
+    minimum, held = HeldMinimum(hessian, gradient, rows, 1e-11), rng.random(k + d) < 0.2
+    held[k : 2 * k] = False
+    for _ in range(4):
+        held = held ^ (rng.random(k + d) < 0.02)
+        held[0] = True
+        normals = np.vstack([rows, np.eye(d)])[held]
+        system = np.block([[hessian, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+        exact = np.linalg.solve(system, np.append(-gradient, limits[held]))
+        found = minimum(held, limits * held)
+        np.testing.assert_allclose(found.step, exact[:d], atol=1e-7)
+        np.testing.assert_allclose(found.multipliers[held], exact[d:], atol=1e-5)
+    held = held & (np.arange(k + d) > 0)
+    assert minimum(held, limits * held) is None
+
+
+@pytest.mark.parametrize("d", [3, 300])
+def test_a_step_that_is_too_long_is_none(d):
+    rows, free, target = np.ones((1, d)), np.full(d, np.inf), np.array([d**0.5])
+    assert shortest_step(rows, target, target, -free, free, 1.01) is not None
+    assert shortest_step(rows, target, target, -free, free, 0.99) is None

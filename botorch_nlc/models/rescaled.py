@@ -34,6 +34,11 @@ class Units:
     gain: Array
     shift: Array
 
+    @property
+    def keeps_variables(self) -> bool:
+        """Whether the inner variables are just the outer ones, scaled."""
+        return len(self.into) == len(self.origin) == len(self.center)
+
     def inner_step(self, steps: Array) -> Array:
         """Outer steps, along the last axis, as inner ones."""
         inner = np.zeros((*steps.shape[:-1], len(self.origin)))
@@ -46,7 +51,7 @@ class Units:
 
     def outer_slopes(self, slopes: Array) -> Array:
         """Inner gradients, along the last axis, as outer ones."""
-        if len(self.into) == len(self.origin) == len(self.center):
+        if self.keeps_variables:
             return slopes * self.factor
         outer = np.zeros((*slopes.shape[:-1], len(self.center)))
         outer[..., self.taken] = slopes[..., self.into] * self.factor
@@ -57,10 +62,11 @@ class _RescaledSurrogate(Surrogate):
     def __init__(self, inner: Surrogate, units: Units, count: int) -> None:
         self._inner, self._units, self._count = inner, units, count
         self.has_hessian = inner.has_hessian
+        self._whole = np.array_equal(units.outputs, np.arange(count))
 
     def _outer(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
         units = self._units
-        slopes = units.outer_slopes(jacobian[units.outputs])
+        slopes = units.outer_slopes(jacobian if self._whole else jacobian[units.outputs])
         slopes *= units.gain[:, None]
         return values[units.outputs] * units.gain, slopes
 
@@ -81,9 +87,15 @@ class _RescaledSurrogate(Surrogate):
     def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
         return self._outer(*self._inner.changes(self._units.inner(x), self._units.inner_step(step)))
 
-    def hessian(self, x: Array, weights: Array) -> Array:
-        inner = self._inner.hessian(self._units.inner(x), self._spread(weights))
-        return self._units.outer_slopes(self._units.outer_slopes(inner).T)
+    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
+        units = self._units
+        scale = units.inner_step(unit * np.ones(len(x)))
+        inner = self._inner.hessian(units.inner(x), self._spread(weights), scale)
+        if units.keeps_variables:
+            return inner
+        outer = np.zeros((len(x), len(x)))
+        outer[np.ix_(units.taken, units.taken)] = inner[np.ix_(units.into, units.into)]
+        return outer
 
     def hessian_product(self, x: Array, vectors: Array) -> Array:
         inner = self._spread(self._units.inner_step(vectors))

@@ -56,8 +56,8 @@ class Surrogate(ABC):
         means, jacobian = self.means(x + step)
         return means - first, jacobian
 
-    def hessian(self, x: Array, weights: Array) -> Array:
-        """That of the weighted sum of the means, if `has_hessian`."""
+    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
+        """That of the weighted sum of the means with respect to `x / unit`, if `has_hessian`."""
         raise NotImplementedError
 
     @abstractmethod

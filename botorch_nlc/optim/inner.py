@@ -54,6 +54,8 @@ def best_point(
         enforcement = enforcement or Enforcement()
         stage = inner.stage(OutputConstraints.parse(constraints), enforcement)
         problem, starts[0] = inner.subproblem(stage, enforcement.reach, starts)
+        if problem.relaxed and problem.hessian is not None:
+            del starts[1:]  # They have served to find the least violation, which leaves no room.
         if extra_starts is not None:
             starts += map(inner.to_y, np.atleast_2d(extra_starts))
         found = [solve(problem, problem.restore(problem.clip(y))) for y in starts]
@@ -171,20 +173,15 @@ class Inner:
             step = np.zeros(len(self.center))
             step[free] = unit * np.frombuffer(key)
             values, jacobian = self.surrogate.changes(self.center, step)
-            jacobian = jacobian[:, free] * unit
-            return (sign * values[output], sign * jacobian[output]), (
-                values[index],
-                jacobian[index],
-            )
+            gradient, rows = sign * jacobian[output, free] * unit, jacobian[index][:, free]
+            rows *= unit
+            return (sign * values[output], gradient), (values[index], rows)
 
         def hessian(y: Array, weight: float, multipliers: Array) -> Array:
             weights = np.zeros(len(first))
             weights[index] = multipliers
             weights[output] += sign * weight
-            whole = self.surrogate.hessian(self.to_x(y), weights)[free][:, free]
-            whole *= unit
-            whole *= unit[:, None]
-            return whole
+            return self.surrogate.hessian(self.to_x(y), weights, self.unit)[free][:, free]
 
         return replace(
             problem,

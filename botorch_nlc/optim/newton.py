@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from botorch_nlc._arrays import EPS, TINY, Array
-from botorch_nlc._qp import Program, Solution, shortest_step
+from botorch_nlc._arrays import EPS, TINY, Array, row_norms
+from botorch_nlc._held import Solution
+from botorch_nlc._qp import Program, UnsettledError, shortest_step
 from botorch_nlc.constraints import excess
 from botorch_nlc.optim.subproblem import Subproblem
 
 _ACCURACY = 1e-4  # A step this share of the way from the center is the last.
+_STALLED = 1e-8, 1e-3  # So are two that add this share to the gain: finely, and roughly.
 _FIRST_SHIFT = 3e-3  # Of a Hessian that is not definite, as a share of its size.
 _ITERATIONS, _WORK = (6, 40), 3e9  # Between these, as many iterations as `_WORK / d^3`.
 
@@ -43,10 +45,14 @@ class _Iteration:
     def gaps(self, at: _Point) -> Array:
         return np.abs(excess(at.values, self.lower, self.upper))
 
+    def fall(self, at: _Point, to: _Point, weights: Array) -> float:
+        """That of the l1 merit."""
+        return float(at.value - to.value + weights @ (self.gaps(at) - self.gaps(to)))
+
     def solve(self, at: _Point, hessian: Array, tol: float) -> Solution | None:
         """The step under `hessian`, damped until it is definite and the step near the ball."""
         box, radius, d = self.problem.polytope, self.problem.radius, len(at.y)
-        norms = np.linalg.norm(at.rows, axis=1)
+        norms = row_norms(at.rows)
         norms = np.append(np.where(norms > TINY**0.5, norms, 1.0), np.ones(d))
         values = np.append(at.values, at.y)
         lower = (np.append(self.lower, box.lower) - values) / norms
@@ -60,8 +66,18 @@ class _Iteration:
             damped = hessian / size
             damped.flat[:: d + 1] += shift / size
             program = Program(damped, at.gradient / size, rows, lower, upper)
+            longest = 0.0 if shift < 10 * (slope + curvature) else radius
             try:
-                found = program.solve(self.multipliers, tol + 100 * EPS * slope * radius / size)
+                found = program.solve(
+                    self.multipliers, tol + 100 * EPS * slope * radius / size, longest
+                )
+            except UnsettledError:  # Damping brings the active set nearer to the last one.
+                if longest and eased:
+                    return None
+                if longest:
+                    lower, upper, eased = np.minimum(lower, 0.0), np.maximum(upper, 0.0), True
+                self.damping = max(4 * shift, 0.1 * slope, _FIRST_SHIFT * curvature)
+                continue
             except np.linalg.LinAlgError:
                 self.damping = max(4 * self.damping, _FIRST_SHIFT * curvature, least)
                 continue
@@ -92,10 +108,9 @@ class _Iteration:
         values = np.append(trial.values, trial.y)
         lower, upper = np.where(sides > 0, upper, lower), np.where(sides < 0, lower, upper)
         lower, upper = lower - values, upper - values
-        step = shortest_step(trial.rows, lower[:k], upper[:k], lower[k:], upper[k:])
-        if step is None or np.linalg.norm(step) > np.linalg.norm(trial.y - at.y):
-            return None
-        return _Point.of(self.problem, trial.y + step)
+        longest = float(np.linalg.norm(trial.y - at.y))
+        step = shortest_step(trial.rows, lower[:k], upper[:k], lower[k:], upper[k:], longest)
+        return None if step is None else _Point.of(self.problem, trial.y + step)
 
     def search(self, at: _Point, step: Array, weights: Array) -> tuple[_Point, float] | None:
         """A point along `step` at which the l1 merit has fallen, and the share of `step` taken."""
@@ -106,8 +121,7 @@ class _Iteration:
         rounding += 10 * EPS * weights[-1] * self.problem.radius
 
         def falls(trial: _Point, share: float) -> bool:
-            fall = at.value - trial.value + weights @ (before - self.gaps(trial))
-            return bool(fall >= 1e-2 * share * expected - rounding)
+            return bool(self.fall(at, trial, weights) >= 1e-2 * share * expected - rounding)
 
         for share in 0.4 ** np.arange(10):
             trial = _Point.of(self.problem, at.y + share * step)
@@ -132,12 +146,17 @@ def newton(problem: Subproblem, start: Array) -> list[Array]:
     # A step of projected gradient finds the first multipliers.
     slope = float(np.linalg.norm(at.gradient))
     found = state.solve(at, np.eye(d) * (3 * slope / radius + TINY**0.5), 1e-12 * radius)
-    weights, length = np.zeros(k), 1e-3 * radius
+    weights, length, first = np.zeros(k), 1e-3 * radius, at.value
     if found is not None:
         state.multipliers, state.damping = found.multipliers, 0.0
+    falls: list[float] = []
     for _ in range(int(np.clip(_WORK / d**3, *_ITERATIONS))):
         hessian = problem.hessian(at.y, 1.0, state.multipliers[:count])
         hessian.flat[:: d + 1] += state.multipliers[k - 1] / radius
+        if found is not None and not falls and (square := found.step @ found.step) > TINY:
+            # Damp at once as much as keeps the minimum along that first step within the ball.
+            pull = -(at.gradient @ found.step) / np.sqrt(square) / radius
+            state.damping = max(float(pull - found.step @ hessian @ found.step / square), 0.0)
         found = state.solve(at, hessian, 1e-10 * length)
         if found is None:
             break
@@ -147,11 +166,17 @@ def newton(problem: Subproblem, start: Array) -> list[Array]:
         moved = state.search(at, found.step, weights)
         if moved is None:
             break
+        falls.append(state.fall(at, moved[0], weights))
         at, share = moved
         path.append(at.y)
         size, length = float(np.linalg.norm(found.step)), float(np.linalg.norm(at.y))
         bend = abs(float(found.step @ hessian @ found.step)) / max(size**2, TINY)
         if size <= _ACCURACY * length * (1 if settled and state.damping <= bend else 1e-3):
+            break
+        # Full accuracy pays only at a minimum within the ball, where a run may be converging.
+        rough = length > 0.99 * radius or problem.floor > -np.inf
+        gained = min(first - at.value, at.value - problem.floor)
+        if sum(falls[-2:]) < _STALLED[bool(rough)] * gained:
             break
         state.damping = (
             state.damping / 4 if share == 1 else max(2 * state.damping, 0.3 * bend * (share < 0.3))

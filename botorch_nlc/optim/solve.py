@@ -99,7 +99,5 @@ def make_reachable(
             return problem, y
     y = min(found, key=lambda point: rank(violation, point))
     reached = problem.constraints(y)[0]
-    relaxed = replace(
-        problem, lower=np.minimum(problem.lower, reached), upper=np.maximum(problem.upper, reached)
-    )
-    return relaxed, y
+    lower, upper = np.minimum(problem.lower, reached), np.maximum(problem.upper, reached)
+    return replace(problem, lower=lower, upper=upper, relaxed=True), y

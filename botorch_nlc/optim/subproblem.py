@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._arrays import TINY, Array, row_norms
+from botorch_nlc._held import add_gram
 from botorch_nlc._linalg import least_squares_multipliers
-from botorch_nlc._qp import gram, shortest_step
+from botorch_nlc._qp import shortest_step
 from botorch_nlc.constraints import Polytope, excess
 
 NEAR = 1e-3  # A constraint within this distance counts as active when multipliers are estimated.
@@ -43,6 +44,8 @@ class Subproblem:
         rounding: The error to expect in each entry of `c`.
         hessian: Given `y`, a weight for the objective and weights for `c`, returns the Hessian of
             their sum; or None, where that has no closed form.
+        floor: A value below which the objective cannot fall.
+        relaxed: Whether the limits have been widened to what can be reached.
     """
 
     objective: Callable[[Array], tuple[float, Array]]
@@ -53,6 +56,8 @@ class Subproblem:
     polytope: Polytope
     radius: float
     hessian: Callable[[Array, float, Array], Array] | None = None
+    floor: float = -np.inf
+    relaxed: bool = False
 
     def rows(self, y: Array) -> tuple[Array, Array]:
         """Values and Jacobian of all constraints but the bounds: `c`, linear ones, the ball."""
@@ -77,7 +82,7 @@ class Subproblem:
         values, rows = self.rows(y)
         gap = np.abs(excess(values, *self.limits()))
         gap[: len(self.rounding)] -= self.rounding
-        distance = (gap / np.maximum(np.linalg.norm(rows, axis=1), 1e-150)).max()
+        distance = (gap / np.maximum(row_norms(rows), 1e-150)).max()
         return max(float(distance), 0.0) if np.isfinite(distance) else np.inf
 
     def is_feasible(self, y: Array) -> bool:
@@ -86,29 +91,32 @@ class Subproblem:
 
     def restore(self, y: Array, iterations: int = 8) -> Array:
         """Move toward the constraints by Newton steps of least length; return the best point."""
-        best, least = y, self.distance(y)
+        best, least, setbacks = y, self.distance(y), 0
         lower, upper = self.limits()
         for _ in range(iterations):
             if least <= 1e-13 * np.linalg.norm(best):
                 break
             values, rows = self.rows(y)
             box = self.polytope
-            step = shortest_step(rows, lower - values, upper - values, box.lower - y, box.upper - y)
-            if step is None or np.linalg.norm(step) > 2 * self.radius:
+            room = lower - values, upper - values, box.lower - y, box.upper - y
+            if (step := shortest_step(rows, *room, 2 * self.radius)) is None:
                 break
             y = self.clip(y + step)
             distance = self.distance(y)
             if not np.isfinite(distance) or (distance > least / 2 and self.is_feasible(best)):
                 break
+            setbacks += distance > 0.9 * least
             if distance < least:
                 best, least = y, distance
+            if setbacks == 2 and self.hessian is not None:  # Newton's method will do better.
+                break
         return best
 
     def stationarity(self, y: Array, gradient: Array) -> Stationarity:
         """Estimate the multipliers of the constraints that are nearly active at `y`."""
         values, rows = self.rows(y)
         lower, upper = self.limits()
-        norms = np.append(np.maximum(np.linalg.norm(rows, axis=1), 1e-150), np.ones(len(y)))
+        norms = np.append(np.maximum(row_norms(rows), 1e-150), np.ones(len(y)))
         below = np.append(values - lower, y - self.polytope.lower) / norms
         above = np.append(upper - values, self.polytope.upper - y) / norms
         active = below < NEAR, above < NEAR
@@ -144,12 +152,13 @@ class Subproblem:
             gap = weights * excess(c, lower, upper)
             held = (gap != 0) | (lower == upper)
             bends = self.hessian(y, 0.0, np.append(weight * weights * gap, multipliers))
-            return bends + weight * gram(jacobian[held] * weights[held, None])
+            return add_gram(bends, jacobian, weight * held * weights**2)
 
         return replace(
             self,
             hessian=None if self.hessian is None else hessian,
             objective=objective,
+            floor=0.0,
             constraints=others,
             lower=self.lower[count:],
             upper=self.upper[count:],
@@ -159,5 +168,5 @@ class Subproblem:
 
 def violation_scales(gap: Array, jacobian: Array) -> Array:
     """Divisors that turn violations into distances. A vanishing gradient is not believed."""
-    scales = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-3 * np.abs(gap))
+    scales = np.maximum(row_norms(jacobian), 1e-3 * np.abs(gap))
     return np.where(scales > TINY**0.5, scales, 1.0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,6 +41,11 @@ class Task:
     restarts: int
     seed: int
 
+    @cached_property
+    def strong_step(self) -> Array:
+        """That of the default strategy, which several ingredients may ask for."""
+        return _strong(self)
+
     def build(
         self, kind: Callable[..., AcquisitionFunction], **options: Any
     ) -> AcquisitionFunction:
@@ -74,7 +80,8 @@ def _strong(task: Task) -> Array:
 
 def restoring_step(task: Task) -> Array:
     """The step that reduces the violation of the means the most, whatever the strategy."""
-    return _strong(replace(task, settings=Settings()))
+    usual = Settings()
+    return (task if task.settings == usual else replace(task, settings=usual)).strong_step
 
 
 def _lagrangian(task: Task) -> Array:
@@ -89,7 +96,7 @@ def _lagrangian(task: Task) -> Array:
         return step(settings.rho)
     # The Lagrangian is exact only for a large enough rho, and its valley is narrow and curved.
     # The strong step starts the search inside that valley, and shows how much there is to gain.
-    guide = _strong(task)
+    guide = task.strong_step
     weights, attainable, _ = merit.plan_step(local, task.center, guide)
     for rho in (settings.rho, _RAISE * settings.rho):
         s = step(rho, extra_starts=guide)
@@ -113,7 +120,7 @@ def _cuc(task: Task) -> Array:
 
 
 STRATEGIES: dict[str, Callable[[Task], Array]] = {
-    "strong": _strong,
+    "strong": lambda task: task.strong_step,
     "lagrangian": _lagrangian,
     "penalty": _penalty,
     "cei": _cei,

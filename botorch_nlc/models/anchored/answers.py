@@ -49,11 +49,8 @@ class AnchoredSurrogate(Surrogate):
             self._batch = key, np.array([np.column_stack(self.means(x)) for x in points])
         return self._batch[1].reshape(len(points), len(self.expansion.value), len(self.unit) + 1)
 
-    def hessian(self, x: Array, weights: Array) -> Array:
-        hessian = self.expansion.hessian(self._step(x), weights, self._trust)
-        hessian /= self.unit
-        hessian /= self.unit[:, None]
-        return hessian
+    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
+        return self.expansion.hessian(self._step(x), weights, self._trust, unit / self.unit)
 
     def hessian_product(self, x: Array, vectors: Array) -> Array:
         return (

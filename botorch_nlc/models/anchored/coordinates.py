@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -97,6 +97,8 @@ class Stretch:
 
     directions: Array
     factors: Array
+    # For each power, the whole map where that is small, or else its left factor.
+    _parts: dict[float, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def fitted(cls, steps: Array, changes: Array, observed: Mask) -> Stretch:
@@ -118,8 +120,14 @@ class Stretch:
     def __call__(self, rows: Array, power: float = 1.0) -> Array:
         """Apply a power of the map to `g x ... x k` rows."""
         flat = rows.reshape(len(rows), -1, rows.shape[-1])
-        along = flat @ self.directions.swapaxes(1, 2) * (self.factors**power - 1)
-        return (flat + along @ self.directions).reshape(rows.shape)
+        if power not in self._parts:
+            left = np.ascontiguousarray(self.directions.swapaxes(1, 2) * (self.factors**power - 1))
+            k, p = left.shape[1:]
+            self._parts[power] = left @ self.directions + np.eye(k) if k < 2 * p else left
+        out = flat @ self._parts[power]
+        if flat.shape[2] >= 2 * self.directions.shape[1]:
+            out = flat + out @ self.directions
+        return out.reshape(rows.shape)
 
     @property
     def logdet(self) -> Array:

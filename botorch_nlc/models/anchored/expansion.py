@@ -112,11 +112,11 @@ class Expansion:
             jacobian[0, self._columns] += bend
         return values, jacobian
 
-    def hessian(self, step: Array, weights: Array, trust: float) -> Array:
-        """The `d x d` Hessian of the weighted sum of the means."""
+    def hessian(self, step: Array, weights: Array, trust: float, unit: Array) -> Array:
+        """The `d x d` Hessian of the weighted sum of the means, with respect to `step / unit`."""
         d = len(step)
         total = np.zeros((d, d))
-        for group in self.groups:
+        for group in reversed(self.groups):  # The shared one comes first, and fills the matrix.
             mix, columns = weights[group.outputs], group.columns
             if group is self.shared:
                 diagonal, left, right = (part[0] for part in group.hessian(step, trust * mix))
@@ -127,12 +127,14 @@ class Expansion:
                         left, right = np.vstack([left, signed]), np.vstack([right, extra.rows])
                 wide = np.zeros((2, len(left), d))
                 wide[:, :, columns[0]] = left, right
-                total += wide[0].T @ wide[1]
-                total[columns[0], columns[0]] += diagonal
+                wide *= unit
+                np.matmul(wide[0].T, wide[1], out=total)
+                total[columns[0], columns[0]] += diagonal * unit[columns[0]] ** 2
             elif mix.any():
                 diagonal, left, right = group.hessian(step, mix)
                 blocks = left.swapaxes(1, 2) @ right
                 np.einsum("gii->gi", blocks)[...] += diagonal
+                blocks *= unit[columns][:, None] * unit[columns][:, :, None]
                 index = columns[:, :, None] * d + columns[:, None]
                 np.add.at(total.ravel(), index.ravel(), blocks.ravel())
         return total
