@@ -117,7 +117,7 @@ class HeldMinimum:
                     return factor, white @ (vectors * scale[:, None]), 1 / values
         matrix = self._hessian.copy()
         matrix.flat[:: d + 1] += _STIFF * held[k:]
-        self._rows.add_gram(matrix, _STIFF * held[:k])
+        self._rows.add_gram(matrix, np.where(held[:k], _STIFF, 0.0))
         if (found := cholesky(matrix, overwrite=True)) is None:
             return None
         self._factorized = held, found

@@ -111,7 +111,7 @@ class Program:
             values = holding.values(found.step)
             outside = (values > self.upper + tol) * 1.0 - (values < self.lower - tol)
             wrong = (sides * found.multipliers < 0) & ~equal
-            if not (count := np.count_nonzero(wrong | (outside != 0))):
+            if not (count := int(np.count_nonzero(wrong | (outside != 0)))):
                 return found, True
             setbacks, fewest = setbacks + (count > max(0.8 * fewest, _FEW)), min(fewest, count)
             sides = np.where(wrong, 0.0, np.where(sides != 0, sides, outside)) + 0.0

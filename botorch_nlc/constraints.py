@@ -88,8 +88,8 @@ class OutputConstraints:
             if not hasattr(pair, "__len__") or len(pair) != 2:
                 raise ValueError(f"constraints[{index}] must be (lower, upper), got {pair!r}.")
             low, high = pair[0], pair[1]
-            plain = type(low) is type(high) is float and low <= high  # As `as_dict` gives them.
-            if not (plain and low < np.inf and high > -np.inf):
+            # Valid floats, as `as_dict` gives at each step, need no parsing.
+            if not (type(low) is float and type(high) is float and high - low >= 0):
                 (low,), (high,) = parse_limits(low, high, f"constraints[{index}]", 1)
             rows.append((index, low, high))
         table = np.array(sorted(rows), dtype=float).reshape(-1, 3)

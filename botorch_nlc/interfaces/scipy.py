@@ -37,7 +37,7 @@ from botorch_nlc.problem.differences import NoProbeError
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.storage.journal import Journal
-from botorch_nlc.verdict.history import History
+from botorch_nlc.verdict.history import History, jacobian_at
 from botorch_nlc.verdict.status import Status
 
 
@@ -271,7 +271,7 @@ def _describe_constraints(
     at = np.flatnonzero((history.x == x).all(axis=1) & ~history.failed)[-1]
     values = np.concatenate([history.values[at, 1:], rows @ x, x])
     weights = result.multipliers[: -len(x)]
-    balance = weights @ np.concatenate([history.jacobian[at, 1:], rows])
+    balance = weights @ np.concatenate([jacobian_at(history, at)[1:], rows])
     result.lagrangian_grad = result.jac + balance + result.multipliers[-len(x) :]
     nonlinear = iter(sizes[1:])
     blocks = [

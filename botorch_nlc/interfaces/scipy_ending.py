@@ -16,6 +16,7 @@ from botorch_nlc.errors import EvaluationError
 from botorch_nlc.interfaces.scipy_functions import Simulation
 from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.problem.differences import NoProbeError
+from botorch_nlc.verdict.history import jacobian_at
 from botorch_nlc.verdict.status import Status
 from botorch_nlc.verdict.suspects import suspect_outputs
 
@@ -81,7 +82,7 @@ class Ending:
             if history.failed[i]:
                 judge.tell_failure(x)
             else:
-                judge.tell(x, history.values[i], history.jacobian[i])
+                judge.tell(x, history.values[i], jacobian_at(history, i))
             candidate = history.optimality[i] <= self._enough and np.array_equal(x, result.x)
             if candidate and judge.done and (verdict := judge.result()).success:
                 return verdict
@@ -142,7 +143,8 @@ class Ending:
         """Deny a success that rests on differences too coarse to show a slope."""
         weights, rows = self._weights(result), self._simulation.differenced
         history, x = result.history, result.x
-        told = history.jacobian[np.flatnonzero((history.x == x).all(axis=1) & ~history.failed)[-1]]
+        at = np.flatnonzero((history.x == x).all(axis=1) & ~history.failed)[-1]
+        told = jacobian_at(history, at)
         try:
             slopes = self._simulation.accuracy(x, weights > 0)
         except NoProbeError:

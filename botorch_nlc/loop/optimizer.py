@@ -245,7 +245,8 @@ class LocalOptimizer:
     def _record(self, evaluation: Evaluation) -> None:
         if np.array_equal(evaluation.x, self._log.problem.start):
             self._start.retry = False
-        if self._resumed[key := identity(evaluation)]:  # A rerun tells its warm start again.
+        # A rerun tells its warm start again.
+        if evaluation.x in self._log and self._resumed[key := identity(evaluation)]:
             self._resumed[key] -= 1
             if evaluation.x in self._pending:  # Or its second try at the start ends as the first.
                 self._pending.take(evaluation.x)
@@ -316,7 +317,7 @@ class LocalOptimizer:
         feasible += [
             i for i in log.partial if log.violation(i) <= tol and log.problem.admits(log.x(i))
         ]
-        return min(feasible, key=lambda i: log.y(i)[0, 0], default=None)
+        return min(feasible, key=lambda i: log.values(i)[0], default=None)
 
     def run(
         self,

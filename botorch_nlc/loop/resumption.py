@@ -21,7 +21,8 @@ _OUTAGE = 5  # Failures in a row that may say more about the simulation than abo
 def identity(evaluation: Evaluation) -> bytes:
     """Equal for equal evaluations, even where a JSON tool has dropped the sign of a zero."""
     x, raw = evaluation.x, evaluation.raw
-    return evaluation._replace(x=x + 0.0, raw=None if raw is None else raw + 0.0).key
+    unsigned = evaluation._replace(x=x + 0.0, stored=None if raw is None else raw + 0.0)
+    return hashlib.sha256(unsigned.key).digest()
 
 
 class StepCache:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Noise:
             block[:] = variances
         return cls(known, (infer[0], infer[1]))
 
-    @property
+    @cached_property
     def outputs(self) -> Mask:
         """Which outputs are noisy."""
         return np.logical_or(self.known.any(axis=1), any(self.infer))

@@ -34,7 +34,7 @@ def _on_plateau(log: Log, best: int) -> bool:
     y = log.y(best)
     if not log.problem.free.any() or log.problem.slopes(y[0]).any():
         return False
-    return len(log) == 1 or any(log.y(i)[0, 0] < y[0, 0] for i in log.good)
+    return len(log) == 1 or any(log.values(i)[0] < y[0, 0] for i in log.good)
 
 
 def _end(log: Log, state: State, tol: float) -> Status:

@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 import weakref
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +114,7 @@ class Journal:
 
     def _adopt(self, data: bytes) -> None:
         """Go on after these bytes, with which the file begins."""
-        self._data = bytearray(data)
+        self._copy, self._size = [zlib.compress(data, 1)], len(data)  # From which to restore it.
         unfinished = b"{" in data and not data.endswith(b"\n")
         self._prefix = b"\n" if unfinished else b""
 
@@ -166,7 +167,7 @@ class Journal:
 
     def secure(self) -> None:
         """Make the file whole again, if something has changed it since the last `append`."""
-        if not self._file.closed and self._data and self._disturbed():
+        if not self._file.closed and self._size and self._disturbed():
             self._restore(b"")
 
     def _disturbed(self) -> bool:
@@ -177,19 +178,21 @@ class Journal:
 
     def _write(self, lines: bytes) -> None:
         data = self._prefix + lines
-        self._file.truncate(len(self._data))  # Drops a torn line, from a crash or a full disk.
+        self._file.truncate(self._size)  # Drops a torn line, from a crash or a full disk.
         written = 0
         while written < len(data):
             written += self._file.write(data[written:])
         os.fsync(self._file.fileno())
-        if self._prefix or not self._data:
+        if self._prefix or not self._size:
             _sync_folder(self.path.parent)
-        self._data += data
+        self._copy.append(zlib.compress(data, 1))
+        self._size += len(data)
         self._prefix, self._stamp = b"", _stamp(os.fstat(self._file.fileno()))
 
     def _restore(self, line: bytes) -> None:
         """Put the whole run and then `line` under the journal's name, overwriting nothing."""
-        ours = records.decode(bytes(self._data) + self._prefix, str(self.path))
+        whole = b"".join([*map(zlib.decompress, self._copy), self._prefix])
+        ours = records.decode(whole, str(self.path))
         run, note, path = [ours.header, *ours.records], "", self.path
         self.close()
         try:

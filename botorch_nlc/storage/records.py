@@ -16,6 +16,7 @@ from botorch_nlc.constraints import OutputConstraints, Polytope
 from botorch_nlc.errors import JournalError
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.verdict.history import Evaluation
+from botorch_nlc.verdict.packed import Packed, pack
 
 FORMAT, VERSION = "botorch_nlc.journal", 1
 
@@ -24,7 +25,8 @@ Record: TypeAlias = dict[str, Any]
 
 def plain(value: Any) -> Any:
     """Strict JSON for `value`: arrays become lists, and NaN and infinities become strings."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray | Packed):
+        value = np.asarray(value)
         if value.dtype.kind != "f" or np.isfinite(value).all():
             return value.tolist()
         value = value.tolist()
@@ -157,6 +159,7 @@ def decode(data: bytes, name: str) -> Contents:
             first = _checked_header(record, name)
         else:
             try:
+                _shrink(record)
                 count += _check(record, first, count)
             except (KeyError, TypeError, ValueError) as error:
                 raise JournalError(
@@ -166,6 +169,14 @@ def decode(data: bytes, name: str) -> Contents:
             records.append(record)
         end = position
     return Contents(first, records, end)
+
+
+def _shrink(record: Any) -> None:
+    """Pack a large sparse Jacobian, which as lists would take 32 bytes for each zero."""
+    if isinstance(record, dict) and record.get("type") == "evaluation":
+        jacobian = floats(record["jacobian"])
+        if jacobian.ndim == 2 and isinstance(packed := pack(jacobian), Packed):
+            record["jacobian"] = packed
 
 
 def _checked_header(record: Any, name: str) -> Record:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, Indices, Mask
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.verdict.optimality import Assessment, assess, is_warm
+from botorch_nlc.verdict.packed import Jacobians, Packed, pack
 from botorch_nlc.verdict.roughness import estimate_roughness
 from botorch_nlc.verdict.standing import forgivable
 from botorch_nlc.verdict.surroundings import survey
+
+_AT_ONCE = 10**6  # Entries, up to which a history's `jacobian` is built with it.
+_UNPACKED = 4  # Evaluations that the log keeps at hand.
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class History:
     Attributes:
         x: `n x d` points.
         values: `n x m` outputs.
-        jacobian: `n x m x d` gradients.
+        jacobian: `n x m x d` gradients. A large array is built when it is first read.
         failed: Which evaluations failed.
         constr_violation: The largest violation at each point.
         optimality: The first-order residual at each point that has its gradients.
@@ -46,35 +50,62 @@ class History:
     def __repr__(self) -> str:
         return f"History({len(self)} evaluations, {self.failed.sum()} failed)"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"jacobian": self.jacobian}  # A pickle holds only plain arrays.
+
+
+def _built(history: History) -> Array:
+    if isinstance(found := vars(history)["jacobian"], Jacobians):
+        found = vars(history)["jacobian"] = np.asarray(found)
+    return found
+
+
+def _keep(history: History, jacobian: Array | Jacobians) -> None:
+    vars(history)["jacobian"] = jacobian
+
+
+# Set here, since within the class it would be taken for the field's default.
+History.jacobian = property(_built, _keep)  # type: ignore[assignment]
+
+
+def jacobian_at(history: History, i: int) -> Array:
+    """`history.jacobian[i]`, without building the others."""
+    return vars(history)["jacobian"][i]
+
 
 class Evaluation(NamedTuple):
     """One evaluation.
 
     Attributes:
         x: The point.
-        raw: All `m x (1 + d)` values and gradients, or None if it gave none.
+        stored: All `m x (1 + d)` values and gradients, or None if it gave none.
         reason: Why it gave none.
         missing: The outputs whose gradients were not given. Those are NaN, and no failure.
         companion: Whether it was asked for beside a step, and not as one.
     """
 
     x: Array
-    raw: Array | None
+    stored: Array | Packed | None
     reason: str = ""
     missing: tuple[int, ...] = ()
     companion: bool = False
 
     @property
+    def raw(self) -> Array | None:
+        """`stored`, as an array."""
+        return None if self.stored is None else np.asarray(self.stored)
+
+    @property
     def key(self) -> bytes:
         """Equal for equal evaluations."""
-        return self.x.tobytes() + (b"" if self.raw is None or self.failed else self.raw.tobytes())
+        return self.x.tobytes() + (b"" if self.failed else np.asarray(self.stored).tobytes())
 
     @property
     def failed(self) -> bool:
         """Whether it gave nothing, or anything NaN or infinite."""
-        if self.raw is None:
+        if self.stored is None:
             return True
-        finite = np.isfinite(self.raw)
+        finite = np.isfinite(self.stored)
         finite[list(self.missing), 1:] = True
         return not finite.all()
 
@@ -88,8 +119,6 @@ class Log:
         partial: The indices of those that have every value, but lack a gradient.
         steepest: The largest scaled gradient entry of each output.
         forgiven: The most rounding error that each constraint is excused.
-        nonlinear: For each output and variable, whether the derivative has ever changed.
-        moved: Whether each variable has ever changed.
         pairs: For the step to each point from its nearest forerunner, and each output: the change
             in value, that predicted by either end's gradient, the size of the values, the step's
             length, and the standard deviation of the change that declared noise accounts for.
@@ -106,11 +135,10 @@ class Log:
         self.num_outputs: int | None = None
         m, d = len(problem.outputs), len(problem.x0)
         self.steepest, self.forgiven = np.zeros(m), np.zeros(m - 1)
-        self.nonlinear, self.moved = np.zeros((m, d), dtype=bool), np.zeros(d, dtype=bool)
         self.pairs: list[Array] = []
         self.roughness = np.sqrt(problem.noise.known[:, 0])
         self._values: list[Array] = []
-        self._jacobians: list[Array] = []
+        self._unpacked: dict[int, Array] = {}  # The last one to be used comes last.
         self._points = np.empty((16, d))  # Those of `good`, with room to grow.
         self._seen: set[bytes] = set()
 
@@ -126,52 +154,45 @@ class Log:
 
     def raw(self, i: int) -> Array:
         """All outputs of evaluation `i`, with their gradients."""
-        raw = self.evaluations[i].raw
+        raw = self._unpacked.pop(i) if i in self._unpacked else self.evaluations[i].raw
         assert raw is not None
+        self._unpacked = dict([*self._unpacked.items(), (i, raw)][-_UNPACKED:])
         return raw
+
+    def values(self, i: int) -> Array:
+        """The first column of `raw`, which takes no unpacking."""
+        stored = self.evaluations[i].stored
+        assert stored is not None
+        return stored.first_column if isinstance(stored, Packed) else stored[:, 0]
 
     def y(self, i: int) -> Array:
         """The objective and constraints of evaluation `i`, with their gradients."""
-        raw = self.evaluations[i].raw
-        assert raw is not None
-        outputs = self.problem.outputs
-        # A view where one will do, since the surveys hold on to every Jacobian.
+        raw, outputs = self.raw(i), self.problem.outputs
         whole = np.array_equal(outputs, np.arange(len(raw)))
         view = raw.view() if whole else raw[outputs]
         view.flags.writeable = False
         return view
 
-    @property
-    def has_gradients(self) -> Mask:
-        """For each evaluation, which rows of `y` have a gradient. A failed one has none."""
-        mask = np.zeros((len(self), len(self.problem.outputs)), dtype=bool)
-        mask[self.good] = True
-        for i in self.partial:
-            mask[i] = ~np.isin(self.problem.outputs, self.evaluations[i].missing)
-        return mask
-
     def violation(self, i: int) -> float:
         """The largest violation at evaluation `i`, which needs no gradient."""
-        excess = np.abs(self.problem.excess(self.y(i)[:, 0])).max(initial=0.0)
+        values = self.values(i)[self.problem.outputs]
+        excess = np.abs(self.problem.excess(values)).max(initial=0.0)
         return max(float(excess), self.problem.polytope.violation(self.x(i)))
 
     def append(self, evaluation: Evaluation) -> None:
         """Add an evaluation, and assess it."""
-        i, x = len(self), evaluation.x
-        self.evaluations.append(evaluation)
+        i, x, raw = len(self), evaluation.x, evaluation.raw
+        self.evaluations.append(evaluation._replace(stored=None if raw is None else pack(raw)))
         self._seen.add((x + 0.0).tobytes())
-        if evaluation.raw is None or evaluation.failed:
+        if raw is None or evaluation.failed:
             return
-        self.num_outputs, y = len(evaluation.raw), self.y(i)
+        self.num_outputs, y = len(raw), self.y(i)
         if np.isin(self.problem.outputs, evaluation.missing).any():
             self.partial.append(i)
             return
         slopes = self.problem.slopes(y)
         self.steepest = np.maximum(self.steepest, np.abs(slopes).max(axis=1, initial=0.0))
         if self.good:
-            first = self.y(self.good[0])[:, 1:]
-            self.nonlinear |= np.abs(y[:, 1:] - first) > 1e-13 * np.abs(first)
-            self.moved |= x != self._points[0]
             order, distances = self.nearest(x, self.problem.unit, 1)
             old, step = self.y(order[0]), x - self.x(order[0])
             size = np.abs(y[:, 0]) + np.abs(y[:, 1:]) @ np.abs(x)
@@ -187,8 +208,10 @@ class Log:
             self._points = np.concatenate([self._points, self._points])
         self._points[len(self.good)] = x
         self.good.append(i)
-        self._values.append(y[:, 0])
-        self._jacobians.append(y[:, 1:])
+        self._values.append(y[:, 0].copy())
+
+    def _jacobian(self, place: int) -> Array:
+        return self.y(self.good[place])[:, 1:]
 
     def assess(
         self, x: Array, y: Array, spread: Array | None = None, *, lenient: bool = False
@@ -203,7 +226,7 @@ class Log:
             spread = np.sqrt(problem.noise.known)
         values, least = np.array(self._values), 1e-3 * lenient
         warm = bool(self.good) and is_warm(problem, self.assessments[self.good[0]])
-        around = survey(x, y, points, values, self._jacobians, problem.unit, least=least, warm=warm)
+        around = survey(x, y, points, values, self._jacobian, problem.unit, least=least, warm=warm)
         precision = 1e-8 if lenient else 16 * EPS
         return assess(problem, x, around, self.steepest, self.forgiven, spread, precision)
 
@@ -217,13 +240,16 @@ class Log:
         """A copy for the user."""
         n, d = len(self), len(self.problem.x0)
         m = self.num_outputs or int(self.problem.outputs.max()) + 1
-        raw, kkt = np.full((n, m, d + 1), np.nan), np.full((2, n), np.nan)
+        values, kkt = np.full((n, m), np.nan), np.full((2, n), np.nan)
+        stored: list[Array | Packed | None] = [None] * n
         for i, evaluation in enumerate(self.evaluations):
-            if evaluation.raw is not None and len(evaluation.raw) == m:
-                raw[i] = evaluation.raw
+            if evaluation.stored is not None and len(evaluation.stored) == m:
+                stored[i], values[i] = evaluation.stored, self.values(i)
             if i in self.assessments:
                 kkt[:, i] = self.assessments[i].violation, self.assessments[i].optimality
         x = np.array([e.x for e in self.evaluations]).reshape(n, d)
         kkt[0, self.partial] = [self.violation(i) for i in self.partial]
         failed = ~np.isin(np.arange(n), self.good + self.partial)
-        return History(x, raw[..., 0], raw[..., 1:], failed, *kkt)
+        later: Any = Jacobians(stored, (n, m, d))
+        jacobian = np.asarray(later) if n * m * d <= _AT_ONCE else later
+        return History(x, values, jacobian, failed, *kkt)

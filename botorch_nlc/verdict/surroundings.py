@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ def survey(
     y: Array,
     points: Array,
     values: Array,
-    jacobians: list[Array],
+    jacobian: Callable[[int], Array],
     unit: Array,
     *,
     least: float = 0.0,
@@ -90,7 +91,7 @@ def survey(
         y: The evaluation there.
         points: Those of the run, from the start on.
         values: Their outputs.
-        jacobians: Their gradients.
+        jacobian: Gives the gradients at each of them.
         unit: Of each variable, in which steps are computed.
         least: A share of each variable's value that counts as travelled in any case.
         warm: Whether the start looked like an answer. If the run then comes back to it, there was
@@ -101,7 +102,7 @@ def survey(
         return Surroundings(y, floor, [], [])
     steps = np.abs(points - x)
     way = np.maximum(steps[0], floor)
-    allowed = np.abs(values[0] - y[:, 0]) + (np.abs(y[:, 1:]) + np.abs(jacobians[0])) @ way
+    allowed = np.abs(values[0] - y[:, 0]) + (np.abs(y[:, 1:]) + np.abs(jacobian(0))) @ way
     unmoved = np.append(False, allowed[1:] == 0)
     tame = ((np.abs(values - y[:, 0]) <= 2 * allowed) | unmoved).all(axis=1)
     if warm and len(points) > 1 and steps[0].max() <= SETTLED * steps.max():
@@ -115,5 +116,5 @@ def survey(
     order = usable[np.argsort(distances[usable], kind="stable")]
     short = int((distances[order] < _SHORT).sum())
     order = order[max(short - _CROWD, 0) :][:_NEIGHBOURS]
-    neighbours = [Neighbour(points[i] - x, distances[i], values[i], jacobians[i]) for i in order]
-    return Surroundings(y, travel, neighbours, [jacobians[i] for i in usable[:_EARLY]])
+    neighbours = [Neighbour(points[i] - x, distances[i], values[i], jacobian(i)) for i in order]
+    return Surroundings(y, travel, neighbours, [jacobian(i) for i in usable[:_EARLY]])

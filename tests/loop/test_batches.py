@@ -189,8 +189,6 @@ def test_values_without_gradients_are_kept_but_show_no_success(tmp_path):
     optimizer.tell([4, 1], [17, 5], np.full((2, 2), np.nan))
     optimizer.tell([5, 1], [np.nan, 6], None)
     assert not optimizer.done and optimizer.result().njev == 4
-    given = [[True, True], [False, False], [True, False]] + [[False, False]] * 3
-    assert optimizer._log.has_gradients.tolist() == given
     for history in (optimizer.result().history, read_journal(tmp_path / "run")):
         assert history.failed.tolist() == [False] * 3 + [True] * 3
         assert history.constr_violation[:3].tolist() == [1, 0, 2]

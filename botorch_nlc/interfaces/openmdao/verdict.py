@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from botorch_nlc._arrays import EPS, Array, Mask
 from botorch_nlc.constraints import excess
 from botorch_nlc.interfaces.openmdao.scaling import Quantities, Scaling
+from botorch_nlc.verdict.history import jacobian_at
 from botorch_nlc.verdict.status import Status
 
 _ROW_ERROR = 1e-7  # The relative error of a linear constraint's row, if it is a finite difference.
@@ -113,11 +115,12 @@ class Incumbent:
 
     def __init__(self, result: OptimizeResult, scaling: Scaling, options: Any) -> None:
         history, good = result.history, ~result.history.failed
-        index = np.flatnonzero(good & (history.x == result.x).all(axis=1))[-1]
-        self.values, self.jacobian = history.values[index], history.jacobian[index]
+        index = int(np.flatnonzero(good & (history.x == result.x).all(axis=1))[-1])
+        self.values, self.jacobian = history.values[index], jacobian_at(history, index)
         self._result, self._scaling, self._options = result, scaling, options
         self._count, self._range = good.sum(), np.ptp(history.values[good], axis=0)
-        self._steepest = np.max([np.abs(history.jacobian[i]) for i in np.flatnonzero(good)], axis=0)
+        slopes = (np.abs(jacobian_at(history, int(i))) for i in np.flatnonzero(good))
+        self._steepest = reduce(np.maximum, slopes)
 
     def _noise(self, option: str, spread: Array) -> Array:
         """The most by which two evaluations differ through the declared noise."""
