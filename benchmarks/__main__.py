@@ -14,7 +14,7 @@ TABLES = {
         *(comparisons.peers, comparisons.summary, comparisons.applied, comparisons.medium),
         *(comparisons.cutest, comparisons.paper, variants.loop, variants.gain, variants.batches),
         *(variants.lagrangian, variants.published, variants.baselines),
-        *(endings.depth, endings.ends, endings.noise, cost.cost, cost.clock),
+        *(endings.depth, endings.ends, endings.noise, cost.cost, cost.size, cost.clock),
     )
 }
 

@@ -79,6 +79,78 @@ def iteration(dim, constraints=1, history=0):
     return float(np.mean(seconds[POINTS:])), peak
 
 
+def _sparse_problem(kind, dim):
+    """A simulation, a start, bounds and limits, with about `dim` constraints in few variables."""
+    rng, i = np.random.default_rng(0), np.arange(dim)
+    j, k, target = (i + 1) % dim, (i + 7) % dim, 0.8 * rng.normal(size=dim)
+    mixing, load = rng.normal(size=(50, dim)) / dim**0.5, rng.uniform(0.5, 2, dim)
+
+    def stacked(value, gradient, constraints, *entries):
+        jacobian = np.vstack([gradient, np.zeros((dim, dim))])
+        for columns, slopes in entries:
+            jacobian[i + 1, columns] = slopes
+        return np.append(value, constraints), jacobian
+
+    def chain(x):
+        off = x - np.sin(6 * i / dim) - 1
+        links = x[j] - 0.5 * x - 0.3 * np.sin(x) + 0.1 * x[k] ** 2 - 0.3
+        slopes = (i, -0.5 - 0.3 * np.cos(x)), (j, 1.0), (k, 0.2 * x[k])
+        return [part[:-7] for part in stacked(off @ off / 2, off, links, *slopes)]
+
+    def discs(x):
+        off, z = x - target, mixing @ x - 1
+        value = off @ off / 2 + 3 * np.log(np.cosh(z)).sum()
+        gradient = off + 3 * np.tanh(z) @ mixing
+        return stacked(value, gradient, x**2 + x[j] ** 2, (i, 2 * x), (j, 2 * x[j]))
+
+    def sizing(x):
+        area, weights = x + 0.5 * x[j] + 0.2 * x[k], 2 + np.tanh(target)
+        slope = -load / area**2
+        return stacked(
+            weights @ x, weights, load / area, (i, slope), (j, slope / 2), (k, slope / 5)
+        )
+
+    simulate, start, ends, limits, count = {
+        "Equalities in a chain": (chain, 0.0, (-5, 5), (0, 0), dim - 7),
+        "Discs, dense objective": (discs, 0.1, (-5, 5), (None, 1), dim),
+        "Sizing under stress limits": (sizing, 0.5, (0.1, 10), (None, 1), dim),
+    }[kind]
+    return simulate, np.full(dim, start), [ends] * dim, dict.fromkeys(range(1, count + 1), limits)
+
+
+def sparse_run(kind, dim, history=0, most=60):
+    """The status, the CPU seconds of each step, and the peak memory in MB.
+
+    `history` far points are told after the first.
+    """
+    simulate, x, bounds, limits = _sparse_problem(kind, dim)
+    optimizer, seconds = LocalOptimizer(x, bounds=bounds, constraints=limits), []
+    optimizer.tell(x, *simulate(x))
+    for far in np.random.default_rng(0).uniform(4, 5, (history, dim)):
+        optimizer.tell(far, *simulate(far))
+    while not optimizer.done and len(seconds) < most:
+        began = time.process_time()
+        x = optimizer.ask()
+        optimizer.tell(x, *simulate(x))
+        optimizer.result()
+        seconds.append(time.process_time() - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return optimizer.result().status.name.lower(), seconds, peak
+
+
+def size(workers):
+    """Steps with as many sparse constraints as variables, and after short and long histories."""
+    kinds = "Equalities in a chain", "Discs, dense objective", "Sizing under stress limits"
+    calls = [(kind, dim, 0, 60) for kind in kinds for dim in (100, 1000)]
+    rows = []
+    for call in calls + [(kinds[1], 1000, history, 3) for history in (30, 300)]:
+        status, seconds, peak = _fresh(sparse_run, *call)
+        times = f"{np.mean(seconds):.2f}", f"{max(seconds):.2f}"
+        rows.append([*call[:3], len(seconds), status, *times, f"{peak:.0f}"])
+    heads = ["Problem", "d", "Told first", "Steps", "Status", "Mean, s", "Slowest, s", "Peak, MB"]
+    tables.show(heads, rows)
+
+
 def _fresh(function, *arguments):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()

@@ -18,7 +18,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 
-_TOO_LARGE = "This method stores every Jacobian densely; use a sparse solver such as IPOPT."
+_TOO_LARGE = "This method works on dense Jacobians and Hessians; use a sparse solver such as IPOPT."
 
 
 def require_memory(entries: int, what: str, advice: str = _TOO_LARGE) -> None:

@@ -59,7 +59,13 @@ def best_point(
         if extra_starts is not None:
             starts += map(inner.to_y, np.atleast_2d(extra_starts))
         found = [solve(problem, problem.restore(problem.clip(y))) for y in starts]
-        return inner.candidate(min(found, key=lambda y: rank(problem, y)))
+        ranks = [rank(problem, y) for y in found]
+        best = min(range(len(found)), key=ranks.__getitem__)
+        # Where rounding hides the difference, the given start is the better informed.
+        (gap, value), blur = ranks[best], 16 * EPS * abs(ranks[best][1])
+        if extra_starts is not None and ranks[-1] <= (gap, value + blur):
+            best = -1
+        return inner.candidate(found[best])
 
 
 def _num_points(model: Model) -> float:

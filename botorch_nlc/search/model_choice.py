@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
-from botorch_nlc._arrays import EPS, Array, Indices
+from botorch_nlc._arrays import EPS, Array, Indices, require_memory
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.models.anchored.model import points_needed
 from botorch_nlc.models.belief_model import BeliefModel
@@ -22,12 +23,25 @@ from botorch_nlc.search.state import State
 from botorch_nlc.verdict.history import Log
 from botorch_nlc.verdict.roughness import smoothed
 
+_HESSIANS = 16  # Dense matrices of that size that a step holds at once.
+_QUICK = 3000  # Variables.
+
 
 def require_room(problem: Problem, settings: Settings) -> None:
-    """Refuse a run whose covariance matrices would outgrow the memory."""
+    """Refuse a run whose matrices would outgrow the memory, and warn of one that will be slow."""
     n, width = problem.noise.region_size(settings.region_size), int(problem.free.sum()) + 1
     dense = problem.noise.infer[1] or problem.noise.known[:, 1:].any()
     require_factorizable(n * (width if dense else min(n, width)))
+    if settings.anchor:
+        what = f"A step in the {width - 1} free variables of x0"
+        require_memory(_HESSIANS * width**2, what)
+        if width - 1 > _QUICK:
+            warnings.warn(
+                f"{what} may take minutes: its time grows with the cube of their number, from "
+                "about a second at 1,000.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def training_data(
