@@ -215,7 +215,7 @@ def mma(meter):
     solver.set_lower_bounds(problem.lower)
     solver.set_upper_bounds(problem.upper)
     solver.set_maxeval(meter.job.budget)
-    solver.set_maxtime(meter.seconds)
+    solver.set_maxtime(4.0 * meter.seconds)  # On the clock, as for Uno.
     return solver.optimize(problem.x0), None
 
 
