@@ -14,6 +14,7 @@ from botorch_nlc.optim.subproblem import Subproblem
 
 _ACCURACY = 1e-4  # A step this share of the way from the center is the last.
 _STALLED = 1e-8, 1e-3  # So are two that add this share to the gain: finely, and roughly.
+_STEEPEST = 1e4  # The largest multiplier left to a QP, beside all else that moves the step.
 _FIRST_SHIFT = 3e-3  # Of a Hessian that is not definite, as a share of its size.
 _ITERATIONS, _WORK = (6, 40), 3e9  # Between these, as many iterations as `_WORK / d^3`.
 
@@ -50,6 +51,20 @@ class _Iteration:
         return float(at.value - to.value + weights @ (self.gaps(at) - self.gaps(to)))
 
     def solve(self, at: _Point, hessian: Array, tol: float) -> Solution | None:
+        """The QP's step. A slope that a limit holds is cut down, so that it drowns nothing else."""
+        k, norms = len(at.rows), np.append(row_norms(at.rows), np.ones(len(at.y)))
+        residual = at.gradient + self.multipliers[:k] @ at.rows + self.multipliers[k:]
+        rest = np.linalg.norm(residual) + np.linalg.norm(hessian) * self.problem.radius
+        bearable = _STEEPEST * rest / np.maximum(norms, TINY)
+        held = self.multipliers - np.clip(self.multipliers, -bearable, bearable)
+        if held.any() and rest > 4 * EPS * np.linalg.norm(at.gradient):
+            eased = replace(at, gradient=at.gradient + held[:k] @ at.rows + held[k:])
+            found = self._damped(eased, hessian, tol)
+            if found is not None and ((found.multipliers * held > 0) | (held == 0)).all():
+                return Solution(found.step, found.multipliers + held)
+        return self._damped(at, hessian, tol)
+
+    def _damped(self, at: _Point, hessian: Array, tol: float) -> Solution | None:
         """The step under `hessian`, damped until it is definite and the step near the ball."""
         box, radius, d = self.problem.polytope, self.problem.radius, len(at.y)
         norms = row_norms(at.rows)
@@ -88,7 +103,8 @@ class _Iteration:
                 lower, upper = np.minimum(lower, 0.0), np.maximum(upper, 0.0)
                 self.damping, eased = max(100 * shift, 1e-4 * slope) if eased else shift, True
                 continue
-            step, reach = found.step, float(np.linalg.norm(at.y + found.step)) / radius
+            step = np.clip(found.step, lower[-d:], upper[-d:])
+            reach = float(np.linalg.norm(at.y + step)) / radius
             if reach < 1.5:
                 return Solution(step, found.multipliers * size / norms)
             if shift > 1e3 * (slope + curvature):  # It is the constraints that ask for so much.
@@ -155,7 +171,7 @@ def newton(problem: Subproblem, start: Array) -> list[Array]:
         hessian.flat[:: d + 1] += state.multipliers[k - 1] / radius
         if found is not None and not falls and (square := found.step @ found.step) > TINY:
             # Damp at once as much as keeps the minimum along that first step within the ball.
-            pull = -(at.gradient @ found.step) / np.sqrt(square) / radius
+            pull = 3 * slope * np.sqrt(square) / radius**2
             state.damping = max(float(pull - found.step @ hessian @ found.step / square), 0.0)
         found = state.solve(at, hessian, 1e-10 * length)
         if found is None:

@@ -112,8 +112,8 @@ class LocalState:
         """Note what `model` expects of a candidate, and return the point to evaluate.
 
         That sets the merit by which `update` judges it. The point is the candidate, unless that
-        would teach nothing: it is known, stays on a plane of symmetry, or stops short of a
-        constraint that the tangent planes reach.
+        would teach nothing: it is known, stays on a plane of symmetry, or is one of several in
+        a row that cannot reduce the violation.
         """
         stepper, log, state = (
             self._stepper,

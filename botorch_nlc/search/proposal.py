@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_nlc._arrays import EPS, Array, require_finite
+from botorch_nlc.optim.subproblem import violation_scales
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
-from botorch_nlc.search.feasibility import is_blocked, lengthened
 from botorch_nlc.search.frame import step_unit
 from botorch_nlc.search.incumbent import incumbent_assessment
-from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.state import State
 from botorch_nlc.search.strategies import Task, restoring_step
 from botorch_nlc.search.trust import with_forecast
@@ -30,22 +29,15 @@ def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
     plan = merit.plan_step(local, task.center, s)
     limit = task.region.max_relative_variance
     uncertain = limit is not None and local.relative_variance(s) > 0.9 * limit
-
-    def binds(s: Array) -> bool:
-        return bool(uncertain or np.linalg.norm(s - task.center) > BINDING * task.region.radius)
-
+    length = float(np.linalg.norm(s - task.center))
     kkt = incumbent_assessment(log, state)
-    blocked = kkt.infeasibility > tol + 2 * kkt.uncertainty and is_blocked(task, s)
+    blocked = kkt.infeasibility > tol + 2 * kkt.uncertainty and _is_blocked(task, s)
     # An acquisition function may have traded feasibility away.
-    blocked = blocked and is_blocked(task, restoring_step(task))
-    if task.settings.anchor and not (
-        noise_matters(log, state) or binds(s) or state.misses or blocked
-    ):
-        s = lengthened(task, s)
+    blocked = blocked and _is_blocked(task, restoring_step(task))
 
     x, box = local.frame.to_x(s), problem.polytope
     # A step that ends on a bound, up to the inner solver's error, ends exactly there.
-    near = 1e-9 * np.linalg.norm(s - task.center) * local.frame.unit
+    near = 1e-9 * length * local.frame.unit
     x = np.where(x - box.lower < near, box.lower, np.where(box.upper - x < near, box.upper, x))
     scale = local.frame.scale
     state = replace(
@@ -54,10 +46,18 @@ def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
         weights=require_finite(plan.weights, "the merit's weights"),
         multipliers=plan.multipliers[: len(scale) - 1] * scale[0] / scale[1:],
         expected=plan.expected,
-        binding=binds(s),
+        binding=uncertain or length > BINDING * task.region.radius,
         blocked=state.blocked + 1 if blocked else 0,
     )
     return with_forecast(log, state, local, plan.multipliers)
+
+
+def _is_blocked(task: Task, s: Array) -> bool:
+    """Whether the model expects the step to leave the distance from feasibility as it is."""
+    here, there = task.local.predict(task.center), task.local.predict(s)
+    gaps = np.array([task.local.limits.excess(y[:, 0]) for y in (here, there)])
+    before, after = np.linalg.norm(gaps / violation_scales(gaps[0], here[1:, 1:]), axis=1)
+    return bool(before - after < 1e-4 * min(before, task.region.radius))
 
 
 def _nudged(log: Log, task: Task, s: Array) -> Array:
