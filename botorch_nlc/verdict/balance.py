@@ -11,6 +11,7 @@ from botorch_nlc._arrays import TINY, Array
 from botorch_nlc.verdict.standing import Standing
 from botorch_nlc.verdict.surroundings import SETTLED, Surroundings
 
+_DEGENERATE = 3e3  # How much more of the way may be left to a minimum that is degenerate.
 _CANCELLED = 0.03  # On a plateau, the residual is more than this share of its local change.
 
 
@@ -65,14 +66,17 @@ class Balance:
         """How much each component changes over the travel, at the local rate."""
         return self._yardstick(self.around.change(self.weights))
 
-    def remaining(self) -> float:
+    def remaining(self, strictness: float = 1.0) -> float:
         """The worst residual, violation or gap, each over its own change along the travel.
 
         The local rates vanish at a degenerate minimum, which a run only creeps towards. So once
         it has all but stopped moving, and not on a plateau, the changes since the start count too.
+        Elsewhere the residual is multiplied by `strictness`.
         """
         around, reach = self.around, self.standing.reach
-        local = self._worst_share(self.change, reach)
+        share = float(_share(self.residual, self.change).max())
+        doubted = around.doubt * share
+        local = max(self._worst_share(self.change, reach), strictness * doubted)
         if local <= SETTLED or not around.crowded:
             return local
         if (self.residual * around.travel).max() > _CANCELLED * (self.change * around.travel).max():
@@ -80,7 +84,12 @@ class Balance:
         change = np.maximum(self.change, self._yardstick(around.change_since_start(self.weights)))
         early = around.reach(since_start=True)[1:]
         reach = np.maximum(reach, np.pad(early, (0, len(reach) - len(early))))
-        return self._worst_share(change, reach)
+        # Near a degenerate minimum the share is about a step; in a valley it is far less.
+        degenerate = share > 1e-2 * around.neighbours[0].distance
+        return max(
+            self._worst_share(change, reach),
+            doubted * (1 / _DEGENERATE if degenerate else strictness),
+        )
 
     def without_idle_limits(self) -> Balance:
         """With the multipliers dropped that are next to nothing.

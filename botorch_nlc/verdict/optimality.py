@@ -103,9 +103,11 @@ def assess(
     complementarity = np.abs(multipliers * gaps).max() / _divisor(np.array(size))
     optimality = max((balance.residual / divisors).max(), complementarity)
 
-    remaining = balance.remaining()
+    # Where the gradient hardly changes in these units, `tol` holds nothing back.
+    strictness = 30.0 if (change / divisors).max() < 0.1 else 1.0
+    remaining = balance.remaining(strictness)
     if remaining > SETTLED and (plainer := balance.without_idle_limits()) is not balance:
-        remaining = min(remaining, plainer.remaining())
+        remaining = min(remaining, plainer.remaining(strictness))
 
     uncertainty = 0.0
     if spread is not None:

@@ -14,6 +14,7 @@ _RESOLVED = 1e-8  # The least travel, as a share of a variable's value.
 _JITTER = 1e-10  # And as a share of the other variables' travel.
 _SHORT = 1e-4  # Over a shorter share of the travel, a kink or noise would pass for curvature.
 _LOCAL = 0.03  # Over a longer share, only a nearly quadratic change tells the local rate.
+_MOST_DOUBT = 300.0
 _NEIGHBOURS, _CROWD, _EARLY = 8, 4, 3  # Evaluations.
 
 
@@ -45,6 +46,12 @@ class Surroundings(NamedTuple):
     def crowded(self) -> bool:
         """Whether the run has all but stopped moving."""
         return len(self.neighbours) >= _CROWD and self.neighbours[_CROWD - 1].distance <= _LOCAL
+
+    @property
+    def doubt(self) -> float:
+        """How far the rates may overstate the curvature along a valley: more, from further away."""
+        nearest = self.neighbours[0].distance if self.neighbours else 0.0
+        return float(np.clip(nearest / _SHORT, 1.0, _MOST_DOUBT))
 
     def change(self, weights: Array) -> Array:
         """How much the weighted sum of the gradients changes over the travel, at the local rate.

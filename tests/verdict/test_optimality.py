@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 from botorch_nlc import LocalOptimizer, minimize
 from botorch_nlc._linalg import least_squares_multipliers
@@ -15,7 +15,7 @@ from tests.verdict.rescaled import solve_rescaled, valley, wall
 @pytest.mark.parametrize("seed", range(12))
 def test_success_implies_the_answer_in_any_units(seed):
     result, distance = solve_rescaled(seed, 30)
-    assert distance < 1e-2 or not result.success
+    assert distance < 1e-3 or not result.success
     assert result.success or "x_scale" in result.message
 
 
@@ -149,3 +149,16 @@ def test_multipliers_that_are_hard_to_fit_keep_their_signs():
     # At an answer they are found, with half of the limits reached but idle.
     true = rng.uniform(size=d) * (np.arange(d) < d // 2)
     assert np.abs(least_squares_multipliers(-true @ rows, rows, at_lower, at_upper)[1]).max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "answer"),
+    [
+        (lambda x: (1e-8 * rosen(x), 1e-8 * rosen_der(x)), [10.0, -10.0], 1.0),
+        (lambda x: (1e-12 * (np.exp(x[0]) - 2 * x[0]), 1e-12 * (np.exp(x) - 2)), [60.0], np.log(2)),
+    ],
+)
+def test_a_long_way_down_to_a_small_objective_excuses_nothing(fun, x0, answer):
+    result = minimize(fun, x0, jac=True)
+    assert result.success
+    np.testing.assert_allclose(result.x, answer, atol=2e-3)
