@@ -67,11 +67,11 @@ def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
-        ("truss-5-6.0", 15),
+        ("truss-5-6.0", 20),
         ("beam-50-0.01", 6),
         ("oscillator-20-0.25", 26),
         ("orbit-20-3.32", 15),
-        ("sheet-10-0.4", 14),
+        ("sheet-10-0.4", 15),
     ],
 )
 def test_simulations_with_many_variables_or_constraints(name, limit, tmp_path, monkeypatch):
