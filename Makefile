@@ -9,7 +9,10 @@ MPIRUN ?= mpirun --allow-run-as-root --oversubscribe --mca mpi_yield_when_idle 1
 PETSC_DIR ?= /usr/lib/petsc
 PETSC_VERSION ?= 3.18.5
 
-.PHONY: demo test test-mpi dev bench tutorials
+# The environment of the oldest releases. PyPI's torch for Linux brings CUDA, so it takes 6 GB.
+OLDEST ?= .venv/oldest
+
+.PHONY: demo test test-oldest test-mpi dev bench tutorials
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -19,6 +22,10 @@ test: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 -q
+
+# The tests on the lower bounds in pyproject.toml, which have wheels for Python 3.11.
+test-oldest: $(OLDEST)/.done
+	$(OLDEST)/bin/pytest -n 2 -q
 
 # The OpenMDAO driver on two ranks; a test that hangs ends the job after a minute.
 # On Debian 12, first: apt-get install libpetsc-real-dev openmpi-bin
@@ -45,6 +52,12 @@ bench: .venv/.dev
 
 .venv/.dev: .venv/.base
 	$(BIN)/pip install -q -e ".[dev]"
+	touch $@
+
+$(OLDEST)/.done: pyproject.toml tests/oldest.py
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) tests/oldest.py > $(OLDEST)/requirements.txt
+	$(OLDEST)/bin/pip install -q -r $(OLDEST)/requirements.txt -e .
 	touch $@
 
 # petsc4py must match the installed PETSc, and 3.18 builds only with these older tools.

@@ -57,6 +57,8 @@ def test_more_variables_than_the_data_region_spans():
     ],
 )
 def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeypatch):
+    if name.startswith("airfoil"):
+        pytest.importorskip("neuralfoil")
     monkeypatch.chdir(tmp_path)
     problem, x, status, points = solve(name, "strong", tol=None)
     values = problem.simulate(x)[0]

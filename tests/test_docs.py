@@ -57,6 +57,8 @@ def test_a_tutorial_is_stored_with_its_pictures_and_draws_them_again(path, tmp_p
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
+    if "airfoil" in path.stem:
+        pytest.importorskip("neuralfoil")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)

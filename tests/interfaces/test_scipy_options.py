@@ -123,7 +123,7 @@ def holed(x):
 
 def test_global_methods_survive_a_failed_start():
     local = {"method": minimize, "jac": lambda x: 2 * (x - 0.2)}
-    hopped = scipy.optimize.basinhopping(holed, [-0.1], niter=4, rng=0, minimizer_kwargs=local)
+    hopped = scipy.optimize.basinhopping(holed, [-0.1], niter=4, seed=0, minimizer_kwargs=local)
     assert hopped.minimization_failures and hopped.x == pytest.approx(0.2, abs=1e-5)
 
     def wells(x):
@@ -136,7 +136,7 @@ def test_global_methods_survive_a_failed_start():
     assert found.x == pytest.approx(1, abs=1e-5) and np.isinf(found.funl[-1])
     local["jac"] = lambda x: np.full(1, np.nan)
     annealed = scipy.optimize.dual_annealing(
-        wells, [(-2, 2)], maxiter=5, rng=0, minimizer_kwargs=local
+        wells, [(-2, 2)], maxiter=5, seed=0, minimizer_kwargs=local
     )
     assert np.isfinite(annealed.fun)
 
