@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import lsq_linear, nnls
 from scipy.sparse import csc_array, eye_array
@@ -17,11 +18,15 @@ _FEW = 50  # Up to this many multipliers, taking them in one at a time is quick.
 _MANY = 400  # Beyond this many, it takes longer than a step may.
 _TURNS = 30  # Of block pivoting.
 _SPARSE = 16  # Entries in a row, up to which a sparse factorization is the faster.
+# SciPy's older `nnls` solves the normal equations, which break down on dependent columns.
+_FRAIL_NNLS = np.lib.NumpyVersion(scipy.__version__) < "1.15.0"
 
 
 def _nonnegative_least_squares(matrix: Array, target: Array) -> Array:
     if matrix.size == 0:
         return np.zeros(matrix.shape[1])
+    if _FRAIL_NNLS:
+        return lsq_linear(matrix, target, (0, np.inf), method="bvls", tol=1e-15).x.clip(0)
     try:
         return nnls(matrix, target, maxiter=20 * matrix.shape[1] + 50)[0]
     except RuntimeError:

@@ -36,3 +36,16 @@ def test_multipliers_leave_the_least_residual(seed):
     np.testing.assert_allclose(residual, expected.fun, atol=1e-9)
     np.testing.assert_allclose(residual, gradient + normals @ multipliers, atol=1e-12)
     assert (multipliers[~at_lower] >= 0).all() and (multipliers[~at_upper] <= 0).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("apart", [0.0, 1e-12, 1e-8, 1e-4])
+def test_nearly_dependent_rows_balance_a_gradient_that_they_span(apart):
+    for rng in map(np.random.default_rng, range(50)):
+        rows = rng.normal(size=(3, 5))
+        rows = np.vstack([rows, rows + apart * rng.normal(size=(3, 5))])
+        at_upper = np.arange(11) < 6
+        at_lower = at_upper & (rng.random(11) < 0.5)
+        gradient = -rng.random(6) @ rows
+        multipliers, residual = least_squares_multipliers(gradient, rows, at_lower, at_upper)
+        assert np.abs(residual).max() < 1e-7 and (multipliers[~at_lower] >= 0).all()
