@@ -55,7 +55,8 @@ def training_data(
     size = points_needed(len(log.raw(best)), int(problem.free.sum()), settings.region_size)
     region = data_region(log, best, step_unit(log, settings), min(size, most or size))
     order = [best, *(i for i in region if i != best)]
-    x, y = np.array([log.x(i) for i in order]), np.array([log.raw(i) for i in order])
+    x = np.array([log.x(i) for i in order])
+    y = np.fromiter(map(log.raw, order), np.dtype((float, log.raw(best).shape)), len(order))
     unused = np.setdiff1d(np.arange(y.shape[1]), problem.outputs)
     y[:, unused] = y[:, unused] if extras else 0.0
     y[0, unused] = np.nan_to_num(y[0, unused])

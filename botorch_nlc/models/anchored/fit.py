@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._arrays import TINY, Array, Mask
 from botorch_nlc.models.anchored.coordinates import Stretch, Warp
 from botorch_nlc.models.anchored.covariance import Covariance, Factors, Points
 from botorch_nlc.models.anchored.sample import Sample
@@ -58,6 +59,10 @@ class Design:
             y[..., 1:] /= gamma[:, None, None, None]
         return y
 
+    def covariance(self, gamma: Array, prior: Prior) -> Covariance:
+        """The factorization at these inverse length scales."""
+        return Covariance(self.points, gamma, prior.kernel, prior.max_condition)
+
     @cached_property
     def log_volume(self) -> Array:
         """The logarithm of the factor by which these coordinates shrink the observed gradients."""
@@ -73,20 +78,16 @@ class Scan:
     """
 
     def __init__(self, design: Design, prior: Prior) -> None:
-        self.design, self._prior = design, prior
+        self.design = design
         distances = np.linalg.norm(design.z, axis=2) * design.sample.observed[..., 0]
         extent = distances.max(axis=1)
         extent = np.where(extent > TINY**0.25, extent, 1.0)
         apart = np.sort(np.where(distances > 0, distances, extent[:, None]), axis=1)
         shortest = np.clip(extent / apart[:, min(2, apart.shape[1] - 1)], *_SHORTEST)
         self._logs = np.linspace(np.log(_LONGEST / extent), np.log(shortest / extent), _GRID)
-        self._grid = [self.covariance(np.exp(row)) for row in self._logs]
+        self._grid = [design.covariance(np.exp(row), prior) for row in self._logs]
         self._plain = self._losses(None)
         self.loss = self._plain.min(axis=0) + design.log_volume
-
-    def covariance(self, gamma: Array) -> Covariance:
-        """The factorization at these inverse length scales."""
-        return Covariance(self.design.points, gamma, self._prior.kernel, self._prior.max_condition)
 
     def _losses(self, curvature: Array | None) -> Array:
         design = self.design
@@ -104,6 +105,19 @@ class Scan:
         low, here, high = (losses[middle + i, each] for i in (-1, 0, 1))
         offset = (low - high) / np.maximum(2 * (low - 2 * here + high), TINY) * (best == middle)
         return np.exp(self._logs[best, each] + offset * (self._logs[1] - self._logs[0]))
+
+
+class Choice(NamedTuple):
+    """The scan of a design that takes each kernel from one of two others."""
+
+    design: Design
+    takes_first: Mask
+    first: Scan
+    second: Scan
+
+    def gamma(self, curvature: Array | None) -> Array:
+        """As `Scan.gamma`."""
+        return np.where(self.takes_first, self.first.gamma(curvature), self.second.gamma(curvature))
 
 
 def _curvature_products(design: Design, covariance: Covariance) -> Array:

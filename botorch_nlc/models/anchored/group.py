@@ -7,12 +7,12 @@ import numpy as np
 from botorch_nlc._arrays import TINY, Array, Indices
 from botorch_nlc.models.anchored.coordinates import Warp
 from botorch_nlc.models.anchored.covariance import Covariance
-from botorch_nlc.models.anchored.fit import Design, Scan, fit_curvature
+from botorch_nlc.models.anchored.fit import Choice, Design, Scan, fit_curvature
 from botorch_nlc.models.anchored.sample import Sample
 from botorch_nlc.models.data import Prior
 
 
-def _best_scan(sample: Sample, rate: Array, prior: Prior) -> Scan:
+def _best_scan(sample: Sample, rate: Array, prior: Prior) -> Scan | Choice:
     """Warp the positive variables of those kernels whose data are then likelier."""
 
     def scan(rate: Array) -> Scan:
@@ -23,7 +23,10 @@ def _best_scan(sample: Sample, rate: Array, prior: Prior) -> Scan:
         return plain
     warped = scan(rate)
     better = warped.loss < plain.loss
-    return warped if better.all() else scan(rate * better[:, None]) if better.any() else plain
+    if better.all() or not better.any():
+        return warped if better.all() else plain
+    design = Design(sample, Warp.fitted(sample, rate * better[:, None]))
+    return Choice(design, better, warped, plain)
 
 
 class Group:
@@ -58,7 +61,7 @@ class Group:
         scan = _best_scan(sample.points(slice(fitted)), rate, prior)
         design, self._slope = scan.design, sample.slope
         self.warp, self.stretch = design.warp, design.stretch
-        self._curvature = fit_curvature(design, scan.covariance(scan.gamma(None)))
+        self._curvature = fit_curvature(design, design.covariance(scan.gamma(None), prior))
         self.gamma = scan.gamma(self._curvature)
         if sample.steps.shape[1] > fitted:
             design = Design(sample, self.warp, self.stretch)
