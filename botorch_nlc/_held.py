@@ -113,7 +113,7 @@ class HeldMinimum:
                 # Limits that are let go leave entries as small as one over the stiffness squared.
                 scale = np.where(held[changed], 1.0, _STIFF)
                 values, vectors = np.linalg.eigh(core * scale * scale[:, None])
-                if (values < 0).sum() == base[changed].sum() and np.abs(values).min() > 1e-4:
+                if (values < 0).sum() == base[changed].sum() and (np.abs(values) > 1e-4).all():
                     return factor, white @ (vectors * scale[:, None]), 1 / values
         matrix = self._hessian.copy()
         matrix.flat[:: d + 1] += _STIFF * held[k:]

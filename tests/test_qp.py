@@ -58,8 +58,8 @@ def test_an_updated_factorization_gives_the_minimum_and_knows_when_there_is_none
     hessian = np.diag(rng.uniform(0.1, 1, d)) - 5 * np.outer(rows[0], rows[0])
     minimum, held = HeldMinimum(hessian, gradient, rows, 1e-11), rng.random(k + d) < 0.2
     held[k : 2 * k] = False
-    for _ in range(4):
-        held = held ^ (rng.random(k + d) < 0.02)
+    for share in (0.0, 0.0, 0.02, 0.02, 0.02):
+        held = held ^ (rng.random(k + d) < share)
         held[0] = True
         normals = np.vstack([rows, np.eye(d)])[held]
         system = np.block([[hessian, normals.T], [normals, np.zeros((len(normals),) * 2)]])

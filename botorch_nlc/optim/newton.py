@@ -81,7 +81,7 @@ class _Iteration:
             damped = hessian / size
             damped.flat[:: d + 1] += shift / size
             program = Program(damped, at.gradient / size, rows, lower, upper)
-            longest = 0.0 if shift < 10 * (slope + curvature) else radius
+            longest = 0.0 if shift < 1e4 * (slope + curvature) else radius
             try:
                 found = program.solve(
                     self.multipliers, tol + 100 * EPS * slope * radius / size, longest
@@ -92,6 +92,8 @@ class _Iteration:
                 if longest:
                     lower, upper, eased = np.minimum(lower, 0.0), np.maximum(upper, 0.0), True
                 self.damping = max(4 * shift, 0.1 * slope, _FIRST_SHIFT * curvature)
+                if not self.multipliers.any():  # The first ones are best found by a short step.
+                    self.damping = 100 * size
                 continue
             except np.linalg.LinAlgError:
                 self.damping = max(4 * self.damping, _FIRST_SHIFT * curvature, least)
