@@ -56,7 +56,9 @@ def training_data(
     region = data_region(log, best, step_unit(log, settings), min(size, most or size))
     order = [best, *(i for i in region if i != best)]
     x = np.array([log.x(i) for i in order])
-    y = np.fromiter(map(log.raw, order), np.dtype((float, log.raw(best).shape)), len(order))
+    y = np.empty((len(order), *log.raw(best).shape))
+    for place, i in enumerate(order):
+        y[place] = log.raw(i)
     unused = np.setdiff1d(np.arange(y.shape[1]), problem.outputs)
     y[:, unused] = y[:, unused] if extras else 0.0
     y[0, unused] = np.nan_to_num(y[0, unused])
