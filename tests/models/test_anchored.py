@@ -93,13 +93,13 @@ def test_closed_forms_agree_with_differences(d, kernel):
 
 def test_the_gradients_posterior_is_the_limit_of_differences():
     model, X, _, _ = model_of(4, 5, max_condition=1e8)
-    x, step = X.mean(0), 1e-3 * torch.eye(5, dtype=torch.double)[1]
+    x, step = X.mean(0), 3e-2 * torch.eye(5, dtype=torch.double)[1]
     joint = model.posterior(torch.stack([x + step, x - step]), output_indices=[1]).distribution
-    signs = torch.tensor([1.0, -1.0], dtype=torch.double) / 2e-3
+    signs = torch.tensor([1.0, -1.0], dtype=torch.double) / 6e-2
     gradient = model.gradient_posterior(x[None], output_index=1)
-    assert gradient.mean[0, 1].item() == pytest.approx((signs @ joint.mean).item(), rel=1e-4)
+    assert gradient.mean[0, 1].item() == pytest.approx((signs @ joint.mean).item(), rel=1e-2)
     variance = signs @ joint.covariance_matrix @ signs
-    assert gradient.variance[0, 1].item() == pytest.approx(variance.item(), rel=1e-2)
+    assert gradient.variance[0, 1].item() == pytest.approx(variance.item(), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, UpperConfidenceBound
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from scipy.optimize import rosen, rosen_der
 
 from botorch_nlc import LocalOptimizer, LocalState, Settings, Status
@@ -123,3 +124,13 @@ def test_values_without_gradients_reach_the_loops_model():
         optimizer.tell(x, [np.cos(3 * x).sum()], [-3 * np.sin(3 * x)] if i < 2 else None)
     means = optimizer.model.posterior(torch.tensor(points)).mean[:, 0]
     np.testing.assert_allclose(means, np.cos(3 * points).sum(1), rtol=1e-6)
+
+
+def test_a_stock_acquisition_function_is_a_strategy():
+    def strategy(model, constraints):
+        objective = ScalarizedPosteriorTransform(torch.tensor([-1.0, 0.0], dtype=torch.double))
+        return UpperConfidenceBound(model, beta=0.01, posterior_transform=objective)
+
+    optimizer = LocalOptimizer([2.0, -0.5], constraints={1: (1, 1)}, strategy=strategy)
+    result = optimizer.run(lambda x: ([x.sum(), x @ x], [np.ones(2), 2 * x]), max_evals=15)
+    assert result.success and result.fun == pytest.approx(-(2**0.5))

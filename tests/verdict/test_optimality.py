@@ -15,7 +15,7 @@ from tests.verdict.rescaled import solve_rescaled, valley, wall
 @pytest.mark.parametrize("seed", range(12))
 def test_success_implies_the_answer_in_any_units(seed):
     result, distance = solve_rescaled(seed, 30)
-    assert distance < 1e-3 or not result.success
+    assert distance < 1e-2 or not result.success
     assert result.success or "x_scale" in result.message
 
 

@@ -15,6 +15,8 @@ from botorch_nlc.models.anchored.group import Group
 from botorch_nlc.models.posterior import Belief, Query, prior_covariance
 from botorch_nlc.models.surrogate import Surrogate
 
+_ROUNDING, _LEAST_VARIANCE = 1e-12, 1e-100  # As a share of the prior variance; in any units.
+
 
 class AnchoredSurrogate(Surrogate):
     """The closed forms of an expansion around `anchor`, whose steps are measured in `unit`."""
@@ -142,7 +144,8 @@ class AnchoredBelief(Belief):
         group = self._group
         if group is None:
             first, second = (0 * self.mean(query) for query in (left, right))
-            return first.unsqueeze(-1) * second.unsqueeze(-2)
+            zero = first.unsqueeze(-1) * second.unsqueeze(-2)
+            return _floored(zero, _LEAST_VARIANCE) if left is right else zero
         kernel, row = np.argwhere(group.outputs == self._output)[0].tolist()
         (a, by_left), (b, by_right) = (self._inputs(group, kernel, q) for q in (left, right))
         data, ones = (
@@ -152,10 +155,15 @@ class AnchoredBelief(Belief):
         second = prior_covariance(group.kernel, ones, b, data)
         first = second if left is right else prior_covariance(group.kernel, ones, a, data)
         inner = prior_covariance(group.kernel, ones, a, b)
-        inner = (inner - first @ _Solve.apply(second, group, kernel).mT) * group.variance[
-            kernel, row
-        ]
+        inner = inner - first @ _Solve.apply(second, group, kernel).mT
+        inner = _floored(inner, _ROUNDING) if left is right else inner
+        inner = inner * max(group.variance[kernel, row], _LEAST_VARIANCE)
         return _chain(_chain(inner, by_right).mT, by_left).mT
+
+
+def _floored(covariance: Tensor, least: float) -> Tensor:
+    """Add `least` to each variance, since BoTorch's transforms factorize what they get."""
+    return covariance + torch.diag_embed(least - covariance.diagonal(dim1=-1, dim2=-2).clamp_max(0))
 
 
 def _chain(rows: Tensor, derivatives: Tensor | None) -> Tensor:
