@@ -14,7 +14,7 @@ RECENT = 3  # The latest evaluations, which a GP always sees.
 _FEW = 12  # Variables, of which a data region can learn all that there is to know.
 _SPARSE = 0.1  # The share of the variables up to which an output counts as sparse.
 _STILL = 1e-9  # A variable that makes up less of a step than this has not moved.
-_WORK, _LEAST = 2e6, 6  # Entries of all the small covariances together; the fewest points.
+_WORK, _LEAST = 1e6, 6  # Entries of all the small covariances together; the fewest points.
 
 
 def nearest(distances: Array, anchor: int, count: int) -> Indices:
