@@ -216,8 +216,7 @@ def independent_posterior(means: Tensor, covariances: Tensor) -> ExactPosterior:
 def joint_posterior(mean: Tensor, covariance: Tensor, outputs: int) -> ExactPosterior:
     """Read a vector that is interleaved by point as `q x outputs` correlated outputs."""
     covariance, mean = _symmetric(covariance, mean)
-    variance = covariance.diagonal(dim1=-1, dim2=-2).unflatten(-1, (-1, outputs))
-    distribution = _Multitask(
-        mean.unflatten(-1, (-1, outputs)), DenseLinearOperator(_definite(covariance))
-    )
+    shape = mean.shape[-1] // outputs, outputs
+    variance = covariance.diagonal(dim1=-1, dim2=-2).unflatten(-1, shape)
+    distribution = _Multitask(mean.unflatten(-1, shape), DenseLinearOperator(_definite(covariance)))
     return ExactPosterior(distribution, variance)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -139,7 +141,28 @@ class _RescaledBelief(Belief):
         return self._widen(self._widen(inner, right).mT, left).mT
 
 
-class Rescaled(BeliefModel):
+class Fitted(BeliefModel):
+    """A model whose outputs can be picked, but which takes no more data unless it says so."""
+
+    train_inputs: tuple[Tensor]
+
+    def subset_output(self, idcs: list[int]) -> BeliefModel:
+        """The same posterior, for some of the outputs."""
+        outputs = np.array(self._outputs(idcs, "idcs"))
+        every, zero, level = np.arange(self._dim), np.zeros(self._dim), np.zeros(len(outputs))
+        units = Units(zero, zero, every, every, zero + 1, outputs, level, level + 1, level)
+        return Rescaled(self, units, self.train_inputs[0].cpu().numpy())
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> BeliefModel:
+        """Refuse."""
+        raise UnsupportedError("This view of a fitted model takes no more data; use GradientGP.")
+
+    def fantasize(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse."""
+        raise UnsupportedError("This view of a fitted model cannot fantasize; use GradientGP.")
+
+
+class Rescaled(Fitted):
     """A model in other units. `x` are its training points in those.
 
     Any model gives a `surrogate`; only a `BeliefModel` gives a posterior.
@@ -207,7 +230,7 @@ class _JoinedSurrogate(Surrogate):
         return part.prior_variance(own.tolist().index(output))
 
 
-class Joined(BeliefModel):
+class Joined(Fitted):
     """Models of the same variables, each with the places that its outputs take among all."""
 
     def __init__(self, parts: Sequence[tuple[BeliefModel, Indices]]) -> None:

@@ -26,6 +26,10 @@ def _points(model: Model, center: Array) -> Array:
     inputs = getattr(model, "train_inputs", None)
     if not inputs:
         return center[None]
+    if inputs[0].shape[-1] != len(center):
+        raise ValueError(
+            f"model must have the {len(center)} variables of x0, got {inputs[0].shape[-1]}."
+        )
     return inputs[0].detach().double().cpu().numpy().reshape(-1, *inputs[0].shape[-2:])[0]
 
 

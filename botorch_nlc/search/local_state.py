@@ -111,16 +111,18 @@ class LocalState:
     def propose(self, model: Model, candidate: Tensor) -> Tensor:
         """Note what `model` expects of a candidate, and return the point to evaluate.
 
-        That sets the merit by which `update` judges it. The point is the candidate, unless that
-        would teach nothing: it is known, stays on a plane of symmetry, or is one of several in
-        a row that cannot reduce the violation.
+        That sets the merit by which `update` judges it. The point is the candidate, moved within
+        the bounds and linear constraints, unless that would teach nothing: it is known, stays on
+        a plane of symmetry, or is one of several in a row that cannot reduce the violation.
         """
         stepper, log, state = (
             self._stepper,
             self._stepper.log,
             replace(self.current, best=self._best),
         )
-        x = read_point(log, candidate)
+        x = read_point(log, candidate, "candidate")
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a BoTorch Model, got {model!r:.80}.")
         if model.num_outputs != len(log.raw(self._best)):
             raise ValueError(
                 f"model must have the {len(log.raw(self._best))} outputs of the evaluations, "
@@ -129,6 +131,8 @@ class LocalState:
         with np.errstate(all="ignore"):
             state, task = stepper.task(state, model)
             state = planned(log, state, task, task.local.frame.to_s(x), stepper.tol)
+        if x in log:  # The way through the local coordinates may have rounded it to a new point.
+            state = replace(state, proposal=x)
         self.current = explored(log, state, stepper.settings, stepper.step_seed)
         return torch.tensor(self.current.proposal)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_nlc._arrays import Array
@@ -150,7 +151,12 @@ def _own(make: Callable[..., AcquisitionFunction], task: Task) -> Array:
 
 def optimum(strategy: Strategy, task: Task) -> Array:
     """The point that a strategy chooses."""
-    return STRATEGIES[strategy](task) if isinstance(strategy, str) else _own(strategy, task)
+    if isinstance(strategy, str):
+        return STRATEGIES[strategy](task)
+    # Monte Carlo acquisition functions draw from the global generator, some at their first call.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(task.seed)
+        return _own(strategy, task)
 
 
 def name_of(strategy: Strategy) -> str:

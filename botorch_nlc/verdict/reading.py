@@ -25,9 +25,9 @@ def _gradients(jacobian: Any, m: int, d: int) -> tuple[Array, tuple[int, ...]]:
     return as_matrix(jacobian, "jacobian", m, d), ()
 
 
-def read_point(log: Log, x: Any) -> Array:
+def read_point(log: Log, x: Any, name: str = "x") -> Array:
     """The variables, as a new array."""
-    return require_finite(as_vector(x, "x", len(log.problem.x0)), "x")
+    return require_finite(as_vector(x, name, len(log.problem.x0)), name)
 
 
 def read_evaluation(log: Log, x: Any, values: Any, jacobian: Any) -> Evaluation:

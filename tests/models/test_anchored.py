@@ -4,6 +4,7 @@ import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf
 from gpytorch.kernels import RBFKernelGrad
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -166,3 +167,28 @@ def test_bad_input_is_named():
         AnchoredGP(X, Y, dY[:, :2], x_best=X[0])
     with pytest.raises(UnsupportedError, match="no prior"):
         AnchoredGP(X, Y, dY, x_best=X[0])(X)
+
+
+def test_repeated_evaluations_change_nothing():
+    X, Y, dY = data(7, 3)
+    once, twice = (
+        AnchoredGP(X[rows], Y[rows], dY[rows], x_best=X[2]).posterior(X[6:])
+        for rows in ([*range(6)], [*range(6)] * 2)
+    )
+    assert torch.equal(once.mean, twice.mean) and torch.equal(once.variance, twice.variance)
+
+
+def test_a_model_list_conditions_it():
+    X, Y, dY = data(6, 3)
+    models = ModelListGP(*(AnchoredGP(X[:5], Y[:5, [i]], dY[:5, i], x_best=X[0]) for i in (0, 1)))
+    more = models.condition_on_observations([X[5:]] * 2, Y[5:, :2])
+    torch.testing.assert_close(more.posterior(X).mean, Y[:, :2], rtol=1e-5, atol=0)
+    with pytest.raises(UnsupportedError, match="noisy"):
+        models.condition_on_observations([X[5:]] * 2, Y[5:, :2], noise=torch.ones(1, 2))
+    with pytest.raises(BotorchTensorDimensionError, match="n x 3 and n x 1"):
+        models.models[0].condition_on_observations(X, Y)
+
+
+def test_no_points_have_no_gradients():
+    model, X, _, _ = model_of(4, 3)
+    assert model.gradient_posterior(X[:0]).mean.shape == (0, 3)

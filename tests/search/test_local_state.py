@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import AcquisitionFunction, UpperConfidenceBound
+from botorch.acquisition import AcquisitionFunction, UpperConfidenceBound, qSimpleRegret
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models import SingleTaskGP
+from botorch.sampling import IIDNormalSampler
 from scipy.optimize import rosen, rosen_der
 
 from botorch_nlc import LocalOptimizer, LocalState, Settings, Status
@@ -134,3 +137,58 @@ def test_a_stock_acquisition_function_is_a_strategy():
     optimizer = LocalOptimizer([2.0, -0.5], constraints={1: (1, 1)}, strategy=strategy)
     result = optimizer.run(lambda x: ([x.sum(), x @ x], [np.ones(2), 2 * x]), max_evals=15)
     assert result.success and result.fun == pytest.approx(-(2**0.5))
+
+
+def test_a_monte_carlo_strategy_repeats_and_leaves_the_random_state_alone():
+    seeds = []
+
+    def strategy(model, constraints):
+        sampler = IIDNormalSampler(torch.Size([4]))
+        seeds.append(sampler.seed)
+        return qSimpleRegret(model, sampler=sampler)
+
+    def points(seed):
+        before = torch.manual_seed(seed).get_state()
+        optimizer = LocalOptimizer([2.0], strategy=strategy)
+        result = optimizer.run(lambda x: (np.cos(x), [-np.sin(x)]), max_evals=3)
+        assert torch.equal(torch.get_rng_state(), before)
+        return result.history.x
+
+    with torch.random.fork_rng():
+        np.testing.assert_array_equal(points(1), points(2))
+    assert seeds[:2] == seeds[2:] and seeds[0] != seeds[1]
+
+
+def test_a_known_candidate_is_never_proposed():
+    state = LocalState([0.0, 0.0], x_scale=[0.3, 0.7])
+    points = np.random.default_rng(0).normal(size=(8, 2))
+    for x in points:
+        state.update(x, *valley(x))
+    for x in points:
+        proposal = state.propose(anchored(state), torch.tensor(x)).numpy()
+        assert np.linalg.norm(points - proposal, axis=1).min() > 1e-6
+
+
+def test_propose_names_its_bad_argument():
+    state, X = LocalState([0.0, 0.0]), torch.eye(3).double()
+    state.update(state.start, *valley(np.zeros(2)))
+    with pytest.raises(ValueError, match="candidate must be a vector of length 2"):
+        state.propose(anchored(state), X[0])
+    with pytest.raises(TypeError, match="model must be a BoTorch Model"):
+        state.propose(None, X[0, :2])
+    with pytest.raises(ValueError, match="model must have the 2 variables"):
+        state.propose(SingleTaskGP(X, X), X[0, :2])
+
+
+def test_the_noisy_model_picks_outputs_and_refuses_data():
+    optimizer = LocalOptimizer([0.0, 0.0], value_noise=1e-2, gradient_noise=1e-2)
+    optimizer.run(valley, max_evals=2)
+    model, x = optimizer.model, torch.ones(1, 2).double()
+    means = model.posterior(x).mean
+    subset = model.subset_output([2, 0])
+    torch.testing.assert_close(subset.posterior(x).mean, means[:, [2, 0]])
+    for view in (model, subset):
+        with pytest.raises(UnsupportedError, match="no more data"):
+            view.condition_on_observations(x, means)
+        with pytest.raises(UnsupportedError, match="cannot fantasize"):
+            view.fantasize(x, None)

@@ -170,6 +170,6 @@ def _chain(rows: Tensor, derivatives: Tensor | None) -> Tensor:
     """Apply the chain rule to the gradients along the last axis."""
     if derivatives is None:
         return rows
-    blocks = rows.unflatten(-1, (derivatives.shape[-3], -1))
+    blocks = rows.unflatten(-1, (derivatives.shape[-3], derivatives.shape[-2] + 1))
     slopes = (blocks[..., 1:].unsqueeze(-2) @ derivatives.unsqueeze(-4)).squeeze(-2)
     return torch.cat([blocks[..., :1], slopes], -1).flatten(-2)

@@ -27,11 +27,10 @@ from botorch_nlc.constraints import Polytope
 from botorch_nlc.models.anchored.answers import AnchoredBelief, AnchoredSurrogate
 from botorch_nlc.models.anchored.expansion import Expansion
 from botorch_nlc.models.anchored.grouping import Region, nearest
-from botorch_nlc.models.belief_model import BeliefModel
 from botorch_nlc.models.data import Prior
 from botorch_nlc.models.kernels import kernel_named
 from botorch_nlc.models.posterior import Belief
-from botorch_nlc.models.rescaled import Rescaled, Units
+from botorch_nlc.models.rescaled import Fitted
 
 _MEMORY = 5  # Points for each variable that quasi-Newton remembers, from 1 to 10 regions' worth.
 _ENTRIES, _LEAST = 2e7, 8  # Of all the Jacobians that are kept; the fewest points.
@@ -62,7 +61,18 @@ def _read(train_X: Any, train_Y: Any, train_dY: Any) -> tuple[Array, Array, Arra
     return x, y, slopes
 
 
-class AnchoredGP(BeliefModel, GP):
+def _without_repeats(x: Array, y: Array, slopes: Array) -> tuple[Array, Array, Array]:
+    """Keep the last of identical evaluations, which would pass for each other's neighbours."""
+    kept: dict[bytes, list[int]] = {}
+    for i in reversed(range(len(x))):
+        later = kept.setdefault(x[i].tobytes() + y[i].tobytes(), [])
+        if not any(np.array_equal(slopes[i], slopes[j], equal_nan=True) for j in later):
+            later.append(i)
+    rows = sorted(i for group in kept.values() for i in group)
+    return (x, y, slopes) if len(rows) == len(x) else (x[rows], y[rows], slopes[rows])
+
+
+class AnchoredGP(Fitted, GP):
     """The model that `minimize` steps on: noise-free outputs near one point, in any units.
 
     Each mean is the tangent plane at `x_best`, plus a fitted trend, plus a GP. It reproduces the
@@ -103,7 +113,7 @@ class AnchoredGP(BeliefModel, GP):
         region_size: int = 20,
     ) -> None:
         super().__init__()
-        x, y, slopes = _read(train_X, train_Y, train_dY)
+        x, y, slopes = _without_repeats(*_read(train_X, train_Y, train_dY))
         (_, m, d), best = slopes.shape, as_vector(x_best, "x_best", x.shape[1])
         self._options: dict[str, Any] = {
             "x_best": best,
@@ -219,6 +229,11 @@ class AnchoredGP(BeliefModel, GP):
         """The model of these unbatched data too, with the same `x_best`, fitted anew."""
         if X.dim() != 2 or Y.dim() != 2 or any(value is not None for value in kwargs.values()):
             raise UnsupportedError("AnchoredGP takes no batched or noisy data; use GradientGP.")
+        if X.shape[1] != self._dim or Y.shape != (len(X), self.num_outputs):
+            raise BotorchTensorDimensionError(
+                f"X and Y must have shapes n x {self._dim} and n x {self.num_outputs}, "
+                f"got {tuple(X.shape)} and {tuple(Y.shape)}."
+            )
         new = _read(X, Y, np.full((*Y.shape, X.shape[-1]), np.nan) if dY is None else dY)
         old = self.train_inputs[0].cpu().numpy(), self._region.values, self._region.jacobians
         data = (
@@ -231,16 +246,13 @@ class AnchoredGP(BeliefModel, GP):
         """Refuse: its trend and its metric would have to be fitted to each fantasy."""
         raise UnsupportedError("AnchoredGP cannot fantasize; use GradientGP.")
 
-    def subset_output(self, idcs: list[int]) -> BeliefModel:
-        """The same posterior, for some of the outputs."""
-        outputs, every, zero = (
-            np.array(self._outputs(idcs, "idcs")),
-            np.arange(self._dim),
-            np.zeros(self._dim),
-        )
-        level = np.zeros(len(outputs))
-        units = Units(zero, zero, every, every, zero + 1, outputs, level, level + 1, level)
-        return Rescaled(self, units, self.train_inputs[0].cpu().numpy())
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> AnchoredGP:
+        """GPyTorch's form of `condition_on_observations`, which `ModelListGP` calls."""
+        if self.num_outputs > 1:
+            raise UnsupportedError("ModelListGP can condition only models of one output.")
+        return self.condition_on_observations(inputs, targets.unsqueeze(-1), noise=noise)
 
 
 def _no_noise() -> GaussianLikelihood:
