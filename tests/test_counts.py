@@ -69,7 +69,7 @@ def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
-        ("truss-5-6.0", 30),
+        ("truss-5-6.0", 21),
         ("beam-50-0.01", 6),
         ("oscillator-20-0.25", 26),
         ("orbit-20-3.32", 15),

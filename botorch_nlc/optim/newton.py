@@ -15,6 +15,7 @@ from botorch_nlc.optim.subproblem import Subproblem
 _ACCURACY = 1e-4  # A step this share of the way from the center is the last.
 _STALLED = 1e-8, 1e-3  # So are two that add this share to the gain: finely, and roughly.
 _STEEPEST = 1e4  # The largest multiplier left to a QP, beside all else that moves the step.
+_RETREATS = 18  # Of the line search. A squared violation bends sharply where a limit is crossed.
 _FIRST_SHIFT = 3e-3  # Of a Hessian that is not definite, as a share of its size.
 _ITERATIONS, _WORK = (6, 40), 3e9  # Between these, as many iterations as `_WORK / d^3`.
 
@@ -141,7 +142,7 @@ class _Iteration:
         def falls(trial: _Point, share: float) -> bool:
             return bool(self.fall(at, trial, weights) >= 1e-2 * share * expected - rounding)
 
-        for share in 0.4 ** np.arange(10):
+        for share in 0.4 ** np.arange(_RETREATS):
             trial = _Point.of(self.problem, at.y + share * step)
             if falls(trial, share):
                 return trial, share

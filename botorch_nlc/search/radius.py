@@ -9,6 +9,7 @@ from botorch_nlc.search.incumbent import Verdict
 from botorch_nlc.search.state import State
 
 _GROW, _LEAP, _SHRINK = 2.0, 4.0, 0.5  # The next radius, as a multiple of the step.
+_FIRST_CUT = 0.1  # The share of the radius that outlasts one rejected step, however short.
 _BEYOND = 1.5  # The same, for a companion that has won its round.
 _SHORT_OF = 0.9  # The same, where the values were good and only the gradients are missing.
 
@@ -35,7 +36,8 @@ def resized(state: State, verdict: Verdict, length: float, settings: Settings) -
     elif verdict.better:  # The radius sets the local units, so it follows short steps down.
         radius = min(radius, max(1e3 * length, 0.1 * radius))
     elif misses % settings.patience == 0 and length > 0:
-        radius, factor = max(_SHRINK * length, 1e-3 * radius), 0.5
+        least = radius * (_FIRST_CUT if misses == 1 else 1e-3)
+        radius, factor = max(_SHRINK * length, least), 0.5
     if variance is not None and (first := settings.max_relative_variance) is not None:
         variance = min(max(variance * factor, first / 16), first * 4)
     return replace(state, misses=misses, idle=idle, radius=radius, variance=variance)

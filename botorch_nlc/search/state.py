@@ -51,7 +51,7 @@ class State:
     gamma: Array | None = None
     variances: Array | None = None
     multipliers: Array | None = None
-    trust: float = 0.5
+    trust: float = 0.7
     evidence: float = 0.5
     tested: Array | None = None
     contrast: Array | None = None
