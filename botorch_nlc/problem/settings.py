@@ -58,7 +58,7 @@ class Settings:
     penalty_weight: float = 0.0
     exploration_weight: float = 0.0
     rho: float = 100.0
-    initial_radius: float = 0.7
+    initial_radius: float = 0.68
     max_relative_variance: float | None = None
     patience: int = 1
 
