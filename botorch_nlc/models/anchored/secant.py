@@ -11,7 +11,7 @@ from botorch_nlc._arrays import TINY, Array
 
 Product: TypeAlias = Callable[[Array], Array]  # Of rows with a Hessian.
 
-_PARTNERS, _LATEST = 8, 4  # The points that one may be paired with; the pairs that set the start.
+_LATEST, _PROBE = 4, 0.3  # Among this many pairs, a step has this share of the greatest length.
 _DAMPING = 0.2  # Powell's.
 _FAINT = 1e-2  # A direction that the steps span less than this would magnify third derivatives.
 
@@ -31,14 +31,10 @@ class Quadratic(NamedTuple):
 def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
     """Damped BFGS over `n x k` points in order of time, starting from a multiple of `shape`.
 
-    Each point is paired with the nearest of those just before it, and the multiple is the curvature
-    along the longest of the latest pairs. So the short probes of a batch do not pass for steps.
+    The multiple is the curvature along the last step. A pair that is much shorter than those just
+    before it may be the probes of a batch, and does not count as one.
     """
-    before = np.zeros(len(points) - 1, dtype=int)
-    for i in range(1, len(points)):
-        first = max(i - _PARTNERS, 0)
-        before[i - 1] = first + ((points[first:i] - points[i]) ** 2 @ shape).argmin()
-    steps, changes = points[1:] - points[before], gradients[1:] - gradients[before]
+    steps, changes = np.diff(points, axis=0), np.diff(gradients, axis=0)
     lengths = np.sqrt(steps**2 @ shape)
     moved = lengths > TINY**0.25
     steps, changes = steps[moved] / lengths[moved, None], changes[moved] / lengths[moved, None]
@@ -47,7 +43,9 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
     if not sizes.any():
         return Quadratic(0 * shape, rows, signs)
     convex = np.flatnonzero(bends > 1e-2 * sizes)[-_LATEST:]
-    level = bends[convex[lengths[moved][convex].argmax()]] if len(convex) else 0.1 * sizes.max()
+    recent = lengths[moved][convex]
+    convex = convex[recent >= _PROBE * recent.max(initial=0.0)]
+    level = bends[convex[-1]] if len(convex) else 0.1 * sizes.max()
     hessian = Quadratic(level * shape, rows, signs)
     for i, (step, change) in enumerate(zip(steps, changes, strict=True)):
         expected = hessian(step)
