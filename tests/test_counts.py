@@ -9,7 +9,7 @@ from benchmarks.runner import measure
 from benchmarks.solvers import SOLVERS
 
 # The most evaluations until the run stops by itself, at d = 2, 5 and 10.
-LIMITS = {"quad": (11, 14, 24), "prod": (10, 16, 42), "rosen": (20, 50, 100)}
+LIMITS = {"quad": (11, 14, 24), "prod": (10, 16, 42), "rosen": (28, 58, 100)}
 
 
 def solve(name, solver, **options):

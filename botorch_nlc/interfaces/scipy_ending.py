@@ -6,6 +6,7 @@ SciPy's `ftol` and `gtol` are not binding.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -63,6 +64,21 @@ class Ending:
             self._report(OptimizeResult(result))
         if self.gives_up(result):
             raise StopIteration
+        self._difference_again(result)
+
+    def _difference_again(self, result: OptimizeResult) -> None:
+        """Where steps keep failing, give the best point the differences that noise now calls for.
+
+        That costs nothing unless their length has changed since.
+        """
+        history, x = result.history, result.x
+        at = np.flatnonzero((history.x == x).all(axis=1) & ~history.failed)
+        due = len(at) == 1 and len(history) - 1 - at[0] == _PATIENCE
+        if due and x.tobytes() in self._simulation.slopes and result.status == Status.RUNNING:
+            with contextlib.suppress(NoProbeError, EvaluationError):
+                values, jacobian = self._simulation(x)
+                if not np.array_equal(jacobian, jacobian_at(history, at[0])):
+                    self._optimizer.tell(x, values, jacobian)
 
     def gives_up(self, result: OptimizeResult) -> bool:
         """Whether the run has stopped gaining, at a point as good as can be expected."""

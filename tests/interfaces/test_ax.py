@@ -111,7 +111,7 @@ def test_failed_abandoned_and_nan_trials_are_not_asked_again():
 def test_attached_trials_are_a_warm_start():
     cold, client = run(hs71_client()), hs71_client(x0=None)
     client.complete_trial(client.attach_trial(cold[-2]), raw_data=hs71_data(cold[-2]))
-    assert len(run(client)) <= 3 < len(cold)
+    assert len(run(client)) <= 4 < len(cold)
     assert best_trial(client).success
 
 
