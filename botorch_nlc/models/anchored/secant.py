@@ -11,6 +11,7 @@ from botorch_nlc._arrays import TINY, Array
 
 Product: TypeAlias = Callable[[Array], Array]  # Of rows with a Hessian.
 
+_PARTNERS = 8  # The points that one may be paired with.
 _LATEST, _PROBE = 4, 0.3  # Among this many pairs, a step has this share of the greatest length.
 _DAMPING = 0.2  # Powell's.
 _FAINT = 1e-2  # A direction that the steps span less than this would magnify third derivatives.
@@ -31,10 +32,15 @@ class Quadratic(NamedTuple):
 def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
     """Damped BFGS over `n x k` points in order of time, starting from a multiple of `shape`.
 
-    The multiple is the curvature along the last step. A pair that is much shorter than those just
-    before it may be the probes of a batch, and does not count as one.
+    Each point is paired with the nearest of those just before it, and the multiple is the curvature
+    along the last pair that is not much shorter than its forerunners. So the short probes of a
+    batch do not pass for steps.
     """
-    steps, changes = np.diff(points, axis=0), np.diff(gradients, axis=0)
+    before = np.zeros(len(points) - 1, dtype=int)
+    for i in range(1, len(points)):
+        first = max(i - _PARTNERS, 0)
+        before[i - 1] = first + ((points[first:i] - points[i]) ** 2 @ shape).argmin()
+    steps, changes = points[1:] - points[before], gradients[1:] - gradients[before]
     lengths = np.sqrt(steps**2 @ shape)
     moved = lengths > TINY**0.25
     steps, changes = steps[moved] / lengths[moved, None], changes[moved] / lengths[moved, None]
