@@ -63,7 +63,7 @@ def companions(stepper: Stepper, state: State, pending: Array, count: int) -> Ar
     with np.errstate(all="ignore"):
         for x in _rivals(stepper, state, float(np.linalg.norm(step))):
             if offer(x, length) and len(taken) > len(pending) + count:
-                break
+                return np.array(taken[len(pending) + 1 :])
         probes = _Probes(stepper, state, length)
         for _ in range(len(pending) + 1 + count - len(taken)):
             # Seeds depend on the counts alone, so a resumed run needs no generator state.

@@ -49,7 +49,7 @@ def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
         binding=uncertain or length > BINDING * task.region.radius,
         blocked=state.blocked + 1 if blocked else 0,
     )
-    return with_forecast(log, state, local, plan.multipliers)
+    return with_forecast(state, local, plan.multipliers)
 
 
 def _is_blocked(task: Task, s: Array) -> bool:

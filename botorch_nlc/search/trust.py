@@ -12,7 +12,6 @@ from botorch_nlc._held import gram
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.search.local_model import LocalModel
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
 
 _DECAY = 0.6  # Of the weight of the earlier scores, at each new one.
 _ACROSS = 1e-2  # How much an error across the active constraints counts, which fix the step there.
@@ -28,7 +27,7 @@ def _along(vector: Array, normals: Array, bounded: Mask) -> Array:
     return vector * ~bounded
 
 
-def with_forecast(log: Log, state: State, local: LocalModel, multipliers: Array) -> State:
+def with_forecast(state: State, local: LocalModel, multipliers: Array) -> State:
     """Note where the two models disagree at the proposal, given the local multipliers there.
 
     The score of its evaluation will be the trust that would have foretold the Lagrangian's gradient
