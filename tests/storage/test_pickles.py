@@ -1,6 +1,8 @@
-"""What users pickled with release 0.1.0, whose classes lay in other modules."""
+"""What users pickled with earlier releases, whose classes lay in other modules."""
 
 import pickle
+import subprocess
+import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -10,11 +12,14 @@ import pytest
 from botorch_nlc import Settings, Status, minimize
 from tests.helpers import HS71_OPTIMUM, hs71, hs71_outputs
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "result_and_settings_0.1.0.pickle"
+ROOT = Path(__file__).parents[2]
+FIXTURES = [ROOT / f"tests/fixtures/result_and_settings_{v}.pickle" for v in ("0.1.0", "b3a6c8e")]
+releases = pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.stem[20:])
 
 
-def test_a_result_loads_whole():
-    result = pickle.loads(FIXTURE.read_bytes())["result"]
+@releases
+def test_a_result_loads_whole(fixture):
+    result = pickle.loads(fixture.read_bytes())["result"]
     assert result.status is Status.CONVERGED and result.fun == pytest.approx(HS71_OPTIMUM)
     history = replace(result.history)  # Fails if a field has been added with no default.
     assert len(history) == result.nfev and not history.failed.any()
@@ -22,8 +27,21 @@ def test_a_result_loads_whole():
     assert "evaluations" in repr(result)
 
 
-def test_settings_load_and_drive_a_run():
-    stored = pickle.loads(FIXTURE.read_bytes())
+@releases
+def test_settings_load_and_drive_a_run(fixture):
+    stored = pickle.loads(fixture.read_bytes())
     assert stored["settings"].region_size == 9 and stored["paper"] == Settings.paper()
     assert asdict(replace(stored["settings"])).keys() >= vars(stored["settings"]).keys()
     assert minimize(**hs71(), settings=stored["settings"]).success
+
+
+def test_a_pickle_loads_in_a_process_that_has_imported_nothing():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['optima'][0].status.name)"
+    run = subprocess.run(
+        [sys.executable, "-c", script],
+        input=FIXTURES[1].read_bytes(),
+        capture_output=True,
+        check=True,
+        cwd=ROOT,
+    )
+    assert run.stdout.strip() == b"CONVERGED"
