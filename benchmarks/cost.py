@@ -12,9 +12,13 @@ from gpytorch.kernels import RBFKernelGrad
 from benchmarks import tables
 from benchmarks.problems import PAPER
 from botorch_nlc import LocalOptimizer
-from botorch_nlc.models.data import Hyperparameters, Observations, Prior
-from botorch_nlc.models.kernels import Gaussian
-from botorch_nlc.models.likelihood import Likelihood
+from botorch_nlc.gp.kernels import Gaussian
+from botorch_nlc.gp.likelihood import (
+    Hyperparameters,
+    KernelConfig,
+    MarginalLikelihood,
+    Observations,
+)
 from botorch_nlc.test_functions import ConstrainedRosenbrock
 
 POINTS = 20
@@ -44,7 +48,7 @@ def likelihoods(dim):
 
     def ours():
         hyper = Hyperparameters(np.full(dim, dim**-0.5))
-        Likelihood(Observations(x, y), Prior(Gaussian(), 1e10), hyper).gradient()
+        MarginalLikelihood(Observations(x, y), KernelConfig(Gaussian(), 1e10), hyper).gradient()
 
     return _median_seconds(baseline, 9 if dim < 50 else 3), _median_seconds(ours, 30)
 

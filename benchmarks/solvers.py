@@ -10,7 +10,7 @@ import botorch_nlc
 from benchmarks.loop import local_loop
 from benchmarks.peers import through_scipy
 from botorch_nlc.models import AnchoredGP
-from botorch_nlc.models.anchored import grouping
+from botorch_nlc.models.anchored import data as grouping
 
 TOL = 1e-10  # So tight that no run stops before it has solved its problem.
 

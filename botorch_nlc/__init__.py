@@ -1,5 +1,7 @@
 """Gradient-enhanced local Bayesian optimization under nonlinear constraints."""
 
+import sys
+
 from botorch_nlc.errors import EvaluationError, FailedStartError, JournalError
 from botorch_nlc.interfaces.multistart import minimize_multistart
 from botorch_nlc.interfaces.scipy import minimize
@@ -7,10 +9,22 @@ from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.loop.result import read_journal
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.local_state import LocalState
-from botorch_nlc.verdict.gradient_check import check_gradients
-from botorch_nlc.verdict.status import Status
+from botorch_nlc.termination.gradient_check import check_gradients
+from botorch_nlc.termination.status import Status
 
 __version__ = "0.1.0"
+
+# Where the pickles of earlier releases look for their classes.
+_MOVED = {
+    "loop.history": "problem.log",
+    "loop.settings": "problem.settings",
+    "loop.status": "termination.status",
+    "verdict": "termination",
+    "verdict.history": "problem.log",
+    "verdict.status": "termination.status",
+}
+for _old, _new in _MOVED.items():
+    sys.modules[f"{__name__}.{_old}"] = sys.modules[f"{__name__}.{_new}"]
 
 __all__ = [
     "EvaluationError",

@@ -21,7 +21,7 @@ from botorch_nlc._arrays import (
     require_finite,
     require_integer,
 )
-from botorch_nlc._qp import shortest_step
+from botorch_nlc.linalg.qp import shortest_step
 
 __all__: list[str] = []
 

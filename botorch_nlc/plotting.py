@@ -14,11 +14,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import Array, as_vector
-from botorch_nlc._extras import extra
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope
+from botorch_nlc.errors import extra
 from botorch_nlc.loop.result import read_journal
 from botorch_nlc.models import GradientGP
-from botorch_nlc.verdict.history import History
+from botorch_nlc.problem.log import History
 
 with extra("plot", "matplotlib"):
     from matplotlib import pyplot

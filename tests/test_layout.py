@@ -2,8 +2,8 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "botorch_nlc"
-LAYERS = ["interfaces", "plotting", "loop", "storage", "search", "verdict", "problem"]
-LAYERS += ["optim", "acquisition", "models", "constraints"]
+LAYERS = ["interfaces", "plotting", "loop", "storage", "search", "termination", "problem"]
+LAYERS += ["optim", "acquisition", "models", "gp", "constraints", "linalg"]
 
 
 def depth(name):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, lsq_linear, minimize
 
-from botorch_nlc._linalg import least_squares_multipliers
 from botorch_nlc.constraints import Polytope
+from botorch_nlc.linalg.multipliers import least_squares_multipliers
 
 
 @pytest.mark.parametrize("seed", range(10))

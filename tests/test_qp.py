@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from botorch_nlc._held import HeldMinimum, gram
-from botorch_nlc._qp import Program, shortest_step
+from botorch_nlc.linalg.qp import EqualityQP, QuadraticProgram, gram, shortest_step
 
 
 def planted(d, k, seed, definite=True):
@@ -20,7 +19,7 @@ def planted(d, k, seed, definite=True):
     if not definite:
         hessian -= 5 * np.outer(rows[0], rows[0])
     gradient = -hessian @ step - multipliers[:k] @ rows - multipliers[k:]
-    return Program(hessian, gradient, rows, lower, upper), step, multipliers
+    return QuadraticProgram(hessian, gradient, rows, lower, upper), step, multipliers
 
 
 @pytest.mark.parametrize("d", [12, 300])
@@ -56,7 +55,7 @@ def test_an_updated_factorization_gives_the_minimum_and_knows_when_there_is_none
     rng, (k, d) = np.random.default_rng(0), (100, 300)
     rows, gradient, limits = mostly_sparse(rng, k, d), rng.normal(size=d), rng.normal(size=k + d)
     hessian = np.diag(rng.uniform(0.1, 1, d)) - 5 * np.outer(rows[0], rows[0])
-    minimum, held = HeldMinimum(hessian, gradient, rows, 1e-11), rng.random(k + d) < 0.2
+    minimum, held = EqualityQP(hessian, gradient, rows, 1e-11), rng.random(k + d) < 0.2
     held[k : 2 * k] = False
     for share in (0.0, 0.0, 0.02, 0.02, 0.02):
         held = held ^ (rng.random(k + d) < share)

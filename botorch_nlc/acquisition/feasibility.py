@@ -9,8 +9,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nlc._arrays import as_vector, require_finite, require_number
-from botorch_nlc.acquisition import terms
-from botorch_nlc.acquisition.base import Moments, ObjectiveAcquisition
+from botorch_nlc.acquisition.base import (
+    Moments,
+    ObjectiveAcquisition,
+    confidence_bound,
+    expected_improvement,
+    feasibility,
+)
 from botorch_nlc.constraints import OutputLimits
 
 
@@ -33,8 +38,8 @@ class _FeasibilityWeighted(ObjectiveAcquisition):
 
     def _q(self, at: Moments, by: Moments) -> float:
         objective = self._objective(at, at.zeros(), 1.0)
-        terms.feasibility(at, by, self._constraints, objective)
-        return self._objective(at, by, terms.feasibility(at, at.zeros(), self._constraints))
+        feasibility(at, by, self._constraints, objective)
+        return self._objective(at, by, feasibility(at, at.zeros(), self._constraints))
 
 
 class FeasibilityWeightedImprovement(_FeasibilityWeighted):
@@ -61,7 +66,7 @@ class FeasibilityWeightedImprovement(_FeasibilityWeighted):
         self._best = require_finite(as_vector(best_f, "best_f", 1), "best_f")[0]
 
     def _objective(self, at: Moments, by: Moments, weight: float) -> float:
-        return terms.improvement(at, by, self.objective_index, self._sign, self._best, weight)
+        return expected_improvement(at, by, self.objective_index, self._sign, self._best, weight)
 
 
 class FeasibilityWeightedConfidenceBound(_FeasibilityWeighted):
@@ -84,4 +89,4 @@ class FeasibilityWeightedConfidenceBound(_FeasibilityWeighted):
         self._omega = require_number(omega, "omega", or_equal=True)
 
     def _objective(self, at: Moments, by: Moments, weight: float) -> float:
-        return terms.confidence_bound(at, by, self.objective_index, self._sign, self._omega, weight)
+        return confidence_bound(at, by, self.objective_index, self._sign, self._omega, weight)

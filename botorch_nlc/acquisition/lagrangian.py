@@ -11,8 +11,11 @@ from scipy.linalg import lapack
 from torch import Tensor
 
 from botorch_nlc._arrays import Array, Indices, Mask, require_number
-from botorch_nlc.acquisition import terms
-from botorch_nlc.acquisition.base import Moments, ObjectiveAcquisition
+from botorch_nlc.acquisition.base import (
+    Moments,
+    ObjectiveAcquisition,
+    squared_violation,
+)
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
 
 # M is singular at a feasible point with dependent constraints. This much of its diagonal is added.
@@ -163,6 +166,4 @@ class ExactAugmentedLagrangian(ObjectiveAcquisition):
 
     def _q(self, at: Moments, by: Moments) -> float:
         value = self._lagrangian(at, by, self.objective_index, self._sign)
-        return value + terms.squared_violation(
-            at, by, self._constraints, self._exploration, explore=True
-        )
+        return value + squared_violation(at, by, self._constraints, self._exploration, explore=True)

@@ -6,8 +6,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nlc._arrays import as_vector, require_finite, require_number
-from botorch_nlc.acquisition import terms
-from botorch_nlc.acquisition.base import MomentAcquisition, Moments, ObjectiveAcquisition
+from botorch_nlc.acquisition.base import (
+    MomentAcquisition,
+    Moments,
+    ObjectiveAcquisition,
+    confidence_bound,
+    expected_improvement,
+    squared_violation,
+)
 from botorch_nlc.constraints import OutputConstraints, OutputLimits
 
 
@@ -24,7 +30,7 @@ class ConstraintPenalty(MomentAcquisition):
         super().__init__(model, constraints)
 
     def _q(self, at: Moments, by: Moments) -> float:
-        return terms.squared_violation(at, by, self._constraints, 1.0)
+        return squared_violation(at, by, self._constraints, 1.0)
 
 
 class ExplorationPenalty(MomentAcquisition):
@@ -38,7 +44,7 @@ class ExplorationPenalty(MomentAcquisition):
         self._exploration = 1.0
 
     def _q(self, at: Moments, by: Moments) -> float:
-        return terms.squared_violation(at, by, self._constraints, 1.0, explore=True)
+        return squared_violation(at, by, self._constraints, 1.0, explore=True)
 
 
 class _Penalized(ObjectiveAcquisition):
@@ -47,10 +53,8 @@ class _Penalized(ObjectiveAcquisition):
         self._exploration = require_number(exploration_weight, "exploration_weight", or_equal=True)
 
     def _penalties(self, at: Moments, by: Moments) -> float:
-        plain = terms.squared_violation(at, by, self._constraints, self._penalty)
-        return plain + terms.squared_violation(
-            at, by, self._constraints, self._exploration, explore=True
-        )
+        plain = squared_violation(at, by, self._constraints, self._penalty)
+        return plain + squared_violation(at, by, self._constraints, self._exploration, explore=True)
 
 
 class PenalizedConfidenceBound(_Penalized):
@@ -91,7 +95,7 @@ class PenalizedConfidenceBound(_Penalized):
         )
 
     def _q(self, at: Moments, by: Moments) -> float:
-        bound = terms.confidence_bound(at, by, self.objective_index, self._sign, self._omega)
+        bound = confidence_bound(at, by, self.objective_index, self._sign, self._omega)
         return bound + self._penalties(at, by)
 
 
@@ -119,5 +123,5 @@ class PenalizedExpectedImprovement(_Penalized):
         self._uncertain[self.objective_index] = True
 
     def _q(self, at: Moments, by: Moments) -> float:
-        gain = terms.improvement(at, by, self.objective_index, self._sign, self._best)
+        gain = expected_improvement(at, by, self.objective_index, self._sign, self._best)
         return gain + self._penalties(at, by)

@@ -27,11 +27,11 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.interfaces.scipy import minimize, refuse_unknown
-from botorch_nlc.interfaces.scipy_options import reusable
-from botorch_nlc.problem.scaling import variable_units
+from botorch_nlc.interfaces.scipy.arguments import reusable
+from botorch_nlc.problem.problem import variable_units
 
 Job: TypeAlias = Callable[[], OptimizeResult]
-Outcome: TypeAlias = OptimizeResult | BaseException
+Ended: TypeAlias = OptimizeResult | BaseException
 
 
 class Optima(list[OptimizeResult]):
@@ -41,7 +41,7 @@ class Optima(list[OptimizeResult]):
         runs: For every start, its result, converged or not, or the exception that ended it.
     """
 
-    def __init__(self, optima: Iterable[OptimizeResult] = (), runs: Iterable[Outcome] = ()) -> None:
+    def __init__(self, optima: Iterable[OptimizeResult] = (), runs: Iterable[Ended] = ()) -> None:
         super().__init__(optima)
         self.runs = list(runs)
 
@@ -131,14 +131,14 @@ def _points(starts: Any, bounds: Any, seed: int) -> Array:
     return box.lower + (box.upper - box.lower) * qmc.LatinHypercube(dim, seed=seed).random(count)
 
 
-def _outcome(job: Job) -> Outcome:
+def _outcome(job: Job) -> Ended:
     try:
         return job()
     except (Exception, CancelledError) as error:
         return error
 
 
-def _gather(jobs: list[Job], executor: Executor) -> list[Outcome]:
+def _gather(jobs: list[Job], executor: Executor) -> list[Ended]:
     futures: list[Any] = []
     try:
         for job in jobs:
@@ -155,12 +155,12 @@ def _gather(jobs: list[Job], executor: Executor) -> list[Outcome]:
         raise
 
 
-def _run(jobs: list[Job], executor: Any) -> list[Outcome]:
+def _run(jobs: list[Job], executor: Any) -> list[Ended]:
     if executor is None:
         return [_outcome(job) for job in jobs]
     if hasattr(executor, "submit") and not isinstance(executor, type):
         return _gather(jobs, executor)
-    runs: list[Outcome] = [BrokenExecutor()] * len(jobs)
+    runs: list[Ended] = [BrokenExecutor()] * len(jobs)
     # A dead worker ends every start in its pool. The last round isolates a start that kills.
     for alone in (False, False, True):
         left = [i for i, run in enumerate(runs) if isinstance(run, BrokenExecutor)]
@@ -172,7 +172,7 @@ def _run(jobs: list[Job], executor: Any) -> list[Outcome]:
 
 
 def _distinct(
-    runs: list[Outcome], box: Polytope, x_scale: Any, within: float
+    runs: list[Ended], box: Polytope, x_scale: Any, within: float
 ) -> list[OptimizeResult]:
     converged = [(i, r) for i, r in enumerate(runs) if isinstance(r, OptimizeResult) and r.success]
     optima: list[OptimizeResult] = []

@@ -23,12 +23,12 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.loop.pending import Pending
-from botorch_nlc.loop.progress import Progress
-from botorch_nlc.loop.result import build_result
+from botorch_nlc.loop.result import Progress, build_result
 from botorch_nlc.loop.resumption import Outage, StepCache, identity
-from botorch_nlc.loop.running import Run
+from botorch_nlc.loop.running import Scheduler
 from botorch_nlc.loop.start import Start
 from botorch_nlc.loop.workers import Workers, uninterrupted
+from botorch_nlc.problem.log import Evaluation, read_evaluation, read_point
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.batch import companions
@@ -39,9 +39,7 @@ from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.strategies import Strategy
 from botorch_nlc.storage import records
 from botorch_nlc.storage.journal import Journal
-from botorch_nlc.verdict.history import Evaluation
-from botorch_nlc.verdict.reading import read_evaluation, read_point
-from botorch_nlc.verdict.status import Status
+from botorch_nlc.termination.status import Status
 
 logger = logging.getLogger("botorch_nlc")
 
@@ -356,7 +354,7 @@ class LocalOptimizer:
         progress, result = Progress(disp, len(self._log), budget), None
         try:
             report = partial(self._report, progress, callback)
-            self._limit = Run(self, workers, budget, deadline, report)()
+            self._limit = Scheduler(self, workers, budget, deadline, report)()
             result = self.result()
             if not progress.shown and (note := self._replay_note()):
                 logger.warning("%s", note)

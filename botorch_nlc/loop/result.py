@@ -1,24 +1,29 @@
-"""The one place where results are built."""
+"""What the user sees of a run: its result, and the display of its progress."""
 
 from __future__ import annotations
 
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import OptimizeResult
+from tqdm import tqdm
 
 from botorch_nlc.errors import JournalError
+from botorch_nlc.problem.log import History
 from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.state import State
 from botorch_nlc.search.stopping import status_of
 from botorch_nlc.storage import records
-from botorch_nlc.verdict.history import History, Log
-from botorch_nlc.verdict.status import Status
-from botorch_nlc.verdict.suspects import suspect_outputs
+from botorch_nlc.termination.gradient_check import wrong_gradients
+from botorch_nlc.termination.kkt import AssessedLog
+from botorch_nlc.termination.status import Status
 
 
-def build_result(log: Log, state: State, tol: float, limit: Status | None) -> OptimizeResult:
+def build_result(
+    log: AssessedLog, state: State, tol: float, limit: Status | None
+) -> OptimizeResult:
     """The result at the incumbent. `limit` is what ended the run, if it did not end by itself."""
     if state.best is None:
         raise RuntimeError(
@@ -29,7 +34,7 @@ def build_result(log: Log, state: State, tol: float, limit: Status | None) -> Op
     if status == Status.RUNNING and limit is not None:
         status = limit
     message = status.message
-    if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := suspect_outputs(log, 2)):
+    if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := wrong_gradients(log, 2)):
         message += f" The gradients that look wrong are those of outputs {suspects}."
     kkt = incumbent_assessment(log, state)
     if status in (Status.STALLED, Status.BUDGET, Status.TIME) and kkt.error <= tol:
@@ -68,8 +73,35 @@ def read_journal(path: str | os.PathLike[str]) -> History:
     contents = records.decode(Path(path).expanduser().read_bytes(), str(path))
     if contents.header is None:
         raise JournalError(f"The journal {path} is still empty.")
-    log = Log(records.problem_of(contents.header))
+    log = AssessedLog(records.problem_of(contents.header))
     for evaluation in map(records.to_evaluation, contents.records):
         if evaluation is not None:
             log.append(evaluation)
     return log.history()
+
+
+class Progress:
+    """One line on standard error. `disp=None` shows it on a terminal or in a notebook."""
+
+    def __init__(self, disp: bool | None, done: int, budget: int) -> None:
+        if disp is None:
+            disp = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self.shown, self._bar = bool(disp), None
+        if disp:  # Most runs end well within their budget, so there is no bar and no forecast.
+            layout = "evaluation {n} of at most {total} [{elapsed}]{postfix}"
+            self._bar = tqdm(total=budget, initial=done, bar_format=layout)
+
+    def update(self, count: int, fun: float, violation: float, optimality: float) -> None:
+        """Show the incumbent after `count` evaluations."""
+        if self._bar is not None:
+            self._bar.n = count
+            self._bar.set_postfix_str(
+                f"f = {fun:.9g}, violation = {violation:.1e}, optimality = {optimality:.1e}"
+            )
+
+    def close(self, result: OptimizeResult | None = None) -> None:
+        """End the line, and say how the run ended."""
+        if self._bar is not None:
+            self._bar.close()
+            if result is not None:
+                print(result.message, file=sys.stderr)

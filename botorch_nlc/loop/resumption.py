@@ -8,12 +8,12 @@ from dataclasses import asdict, fields, replace
 import numpy as np
 
 from botorch_nlc.errors import JournalError
+from botorch_nlc.problem.log import Evaluation
 from botorch_nlc.search.frame import step_unit
 from botorch_nlc.search.state import State
 from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.strategies import name_of
 from botorch_nlc.storage import records
-from botorch_nlc.verdict.history import Evaluation
 
 _OUTAGE = 5  # Failures in a row that may say more about the simulation than about the points.
 

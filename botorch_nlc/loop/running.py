@@ -13,7 +13,7 @@ import numpy as np
 from botorch_nlc._arrays import Array
 from botorch_nlc.errors import EvaluationError
 from botorch_nlc.loop.workers import Pool, Workers, uninterrupted
-from botorch_nlc.verdict.status import Status
+from botorch_nlc.termination.status import Status
 
 if TYPE_CHECKING:
     from botorch_nlc.loop.optimizer import LocalOptimizer
@@ -22,7 +22,7 @@ logger = logging.getLogger("botorch_nlc")
 
 
 @dataclass
-class Run:
+class Scheduler:
     """Drives an optimizer until it is done or a limit is reached.
 
     Attributes:

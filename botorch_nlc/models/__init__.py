@@ -1,7 +1,7 @@
 """Gaussian processes with gradient observations."""
 
-from botorch_nlc.models import paths as _paths  # noqa: F401 (registers with BoTorch's samplers)
 from botorch_nlc.models.anchored.model import AnchoredGP
-from botorch_nlc.models.gradient_gp import GradientGP
+from botorch_nlc.models.gradient import paths as _paths  # noqa: F401 (registers with BoTorch's samplers)
+from botorch_nlc.models.gradient.model import GradientGP
 
 __all__ = ["AnchoredGP", "GradientGP"]

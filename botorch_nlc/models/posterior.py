@@ -15,8 +15,8 @@ from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from botorch_nlc._arrays import EPS, TINY
-from botorch_nlc.models.kernels import Kernel
-from botorch_nlc.models.process import Process
+from botorch_nlc.gp.kernels import Kernel
+from botorch_nlc.gp.posterior import Process
 
 _ATTEMPTS = 32  # Tenfold rises of the jitter, from one rounding error to far more than enough.
 
@@ -59,7 +59,7 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(outer[0], ctx.process), None
 
 
-class Belief(ABC):
+class OutputPosterior(ABC):
     """A Gaussian process over one output and its gradient."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Belief(ABC):
         """The covariance between two queries."""
 
 
-class ProcessBelief(Belief):
+class ProcessPosterior(OutputPosterior):
     """The posterior given the training data."""
 
     def __init__(self, process: Process, like: Tensor) -> None:
@@ -82,7 +82,7 @@ class ProcessBelief(Belief):
 
     def _prior(self, left: Query, right: Query | None) -> Tensor:
         """The prior covariance of two queries, or of one with the preconditioned data."""
-        kernel = self._process.prior.kernel
+        kernel = self._process.config.kernel
         if right is None:
             return prior_covariance(kernel, self._gamma, left, self._data) / self._units
         return prior_covariance(kernel, self._gamma, left, right)
@@ -99,10 +99,10 @@ class ProcessBelief(Belief):
         return self._process.variance * (self._prior(left, right) - explained)
 
 
-class ConditionedBelief(Belief):
-    """Another belief, given more observations, which may be batched and may carry autograd."""
+class ConditionedPosterior(OutputPosterior):
+    """Another posterior, given more observations, which may be batched and may carry autograd."""
 
-    def __init__(self, parent: Belief, query: Query, y: Tensor, noise: Tensor) -> None:
+    def __init__(self, parent: OutputPosterior, query: Query, y: Tensor, noise: Tensor) -> None:
         self._parent, self._query = parent, query
         missing = y.isnan()
         self._present = (~missing).to(y) if missing.any() else y.new_ones(y.shape[-1])

@@ -23,7 +23,7 @@ from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from torch import Tensor
 
 from botorch_nlc._arrays import TINY, Array, Indices
-from botorch_nlc.models.process import Process
+from botorch_nlc.gp.posterior import Process
 
 
 class Surrogate(ABC):
@@ -82,7 +82,7 @@ class ClosedFormSurrogate(Surrogate):
 
     def __init__(self, processes: Sequence[Process], center: Array) -> None:
         self._processes, self._center = processes, center
-        self._kernel = processes[0].prior.kernel
+        self._kernel = processes[0].config.kernel
         m, n, d = len(processes), max(len(p.data.x) for p in processes), len(center)
         self._gamma, self._a = np.zeros((m, d)), np.zeros((m, n))
         self._ub = np.zeros((m, 2 * n, d))  # Differences from the data, then gradient weights.

@@ -12,7 +12,7 @@ from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from torch import Tensor
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.models.data import Observations
+from botorch_nlc.gp.likelihood import Observations
 
 
 def _double(value: object, name: str) -> Tensor:

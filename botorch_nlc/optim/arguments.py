@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from torch import Tensor
 
 from botorch_nlc._arrays import Array, Indices, as_array, as_vector, require_finite
 from botorch_nlc.constraints import SparseRows
-from botorch_nlc.optim.joint import KnownConstraint
 
 NonlinearConstraints: TypeAlias = Sequence[tuple[Callable[[Tensor], Tensor], bool]]
 
@@ -31,6 +30,15 @@ _SCIPY_OPTIONS |= {
     "with_grad",
     "max_optimization_problem_aggregation_size",
 }
+
+
+class KnownConstraint(NamedTuple):
+    """`lower <= function(X) <= upper`, for a differentiable function of the `q x d` candidates."""
+
+    name: str
+    function: Callable[[Tensor], Tensor]
+    lower: float
+    upper: float
 
 
 def check_options(options: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from botorch_nlc.acquisition.base import MomentAcquisition
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
 from botorch_nlc.models.surrogate import input_like
 from botorch_nlc.optim import arguments
+from botorch_nlc.optim.driver import Candidate, Request, num_points
 from botorch_nlc.optim.enforcement import Enforcement
-from botorch_nlc.optim.request import Outcome, Request, num_points
 from botorch_nlc.optim.trust_region import TrustRegion
 
 
@@ -223,7 +223,7 @@ def _limits(
     return OutputConstraints.parse(constraints, acquisition.model.num_outputs)
 
 
-def _in_turn(request: Request, turns: list[AcquisitionFunction], seed: int) -> list[Outcome]:
+def _in_turn(request: Request, turns: list[AcquisitionFunction], seed: int) -> list[Candidate]:
     """Choose one point at a time, with the earlier ones pending."""
     outcomes = [request.run(turns[0], seed)[1]]
     for i, acquisition in enumerate(turns[1:], 1):
@@ -238,7 +238,7 @@ def _in_turn(request: Request, turns: list[AcquisitionFunction], seed: int) -> l
     return outcomes
 
 
-def _warn(outcomes: list[Outcome], processed: bool) -> None:
+def _warn(outcomes: list[Candidate], processed: bool) -> None:
     """Report the first of the results that misses a constraint."""
     for outcome in outcomes:
         if outcome.broken:

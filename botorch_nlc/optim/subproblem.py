@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, row_norms
-from botorch_nlc._held import add_gram
-from botorch_nlc._linalg import least_squares_multipliers
-from botorch_nlc._qp import shortest_step
 from botorch_nlc.constraints import Polytope, excess
+from botorch_nlc.linalg.multipliers import least_squares_multipliers
+from botorch_nlc.linalg.qp import add_gram, shortest_step
 
 NEAR = 1e-3  # A constraint within this distance counts as active when multipliers are estimated.
 _FEASIBLE = 1e-7  # Distance to the constraints that is accepted, relative to the step.

@@ -5,7 +5,7 @@ the usual step stays. Otherwise the differences are central, with the relative s
 that balances rounding against truncation for an output that changes by `F` over a variable's size.
 `q` is read from the values' digits. Rounding that leaves no trace there, such as that of the
 inputs, shows as a difference of exactly zero, and is measured as the first change on longer steps.
-For any other noise see `roughness`. Steps shrink for an output that bends within a small part of
+For any other noise see `precision`. Steps shrink for an output that bends within a small part of
 its variables' sizes.
 """
 
@@ -20,8 +20,7 @@ import numpy as np
 
 from botorch_nlc._arrays import EPS, TINY, Array, Mask
 from botorch_nlc.errors import EvaluationError
-from botorch_nlc.problem import roughness
-from botorch_nlc.problem.precision import Precision
+from botorch_nlc.problem.precision import Differenced, Precision, contradicts, measure
 from botorch_nlc.problem.problem import Problem
 
 Values: TypeAlias = Callable[[Array], Array]
@@ -59,8 +58,8 @@ class Slopes:
     order: int
 
 
-def _sample(x: Array, here: Array, slopes: Slopes) -> roughness.Sample:
-    return roughness.Sample(x.copy(), here.copy(), slopes.jacobian, slopes.error)
+def _sample(x: Array, here: Array, slopes: Slopes) -> Differenced:
+    return Differenced(x.copy(), here.copy(), slopes.jacobian, slopes.error)
 
 
 def difference_steps(problem: Problem, x: Array, lengths: Array, order: int) -> Array:
@@ -104,7 +103,7 @@ class Differences:
         self._declared, self._shrinks = np.sqrt(12 * noise), shrinks
         self._rough, self._rough_at = np.zeros((2, count))  # Noise, and the values then.
         self._reach = 1.0  # The part of a variable's size over which the outputs bend.
-        self._last: roughness.Sample | None = None
+        self._last: Differenced | None = None
         self._first = np.zeros((count, len(problem.x0)))  # The slopes at the first point.
         self._doubts = 0
         self._precisions = [Precision() for _ in range(count)]
@@ -153,17 +152,17 @@ class Differences:
             self._points, self._last = self._points + 1, _sample(x, here, slopes)
         return slopes
 
-    def _compare(self, values_at: Values, old: roughness.Sample, new: roughness.Sample) -> None:
+    def _compare(self, values_at: Values, old: Differenced, new: Differenced) -> None:
         """Learn about noise and bending from the step between two points."""
         scale, sizes = self._scale(new.x), np.abs(new.values)
         blur = np.maximum(self._blur(old.values), self._blur(new.values))
-        doubt = roughness.contradicts(old, new, scale, self._size(new.x), blur)
+        doubt = contradicts(old, new, scale, self._size(new.x), blur)
         self._doubts += int(doubt.any())
         # Noise may be relative, so it is measured again once the values are much smaller.
         stale = (self._rough > 0) & (sizes < self._rough_at / 100) & (sizes > 100 * self._rough)
         # A smooth function can raise doubts too, so only the 1st, 2nd, 4th... is looked into.
         if stale.any() or (doubt.any() and self._doubts.bit_count() == 1):
-            widths = roughness.measure(values_at, new, old)
+            widths = measure(values_at, new, old)
             found = doubt & (widths > 10 * blur)
             least = self._rough * sizes / np.maximum(self._rough_at, TINY) * stale
             self._rough = np.where(found | stale, np.maximum(widths, least), self._rough)

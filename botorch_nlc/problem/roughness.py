@@ -1,56 +1,51 @@
-"""Noise in values that have all their digits, such as a printed number with a penalty added.
-
-It shows when the slopes at the ends of a run's step contradict the change between them, so smooth
-values cost no probe. Its size is the scatter about a polynomial along that step.
-"""
+"""Values that are a little rough, though their gradients are exact."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
-from numpy.polynomial import Polynomial
 
-from botorch_nlc._arrays import Array, Mask
+from botorch_nlc._arrays import EPS, Array
 
-# Fractions of a step. They are uneven, so that they do not fall in with even stairs.
-_ALONG = 0.02 * (np.arange(10) + 0.3 * np.sin(np.arange(10) ** 2))
-_DEGREE = 6
-
-
-class Sample(NamedTuple):
-    """A point, its `m` values, their `m x d` slopes, and the known error in those."""
-
-    x: Array
-    values: Array
-    jacobian: Array
-    error: Array
+BAND = 5.0  # Standard deviations of one value that the difference of two may be off by.
+_RECENT = 30  # Steps.
+_SLIGHT = 1e-3  # The most roughness, as a share of a change that bore the gradients out.
 
 
-def contradicts(old: Sample, new: Sample, scale: Array, size: Array, spacing: Array) -> Mask:
-    """The outputs whose change between two samples neither bending nor known rounding explains."""
-    step = new.x - old.x
-    first, second = old.jacobian @ step, new.jacobian @ step
-    wiggle = 1e-5 + min(10 * float(np.sum((step / scale) ** 2)), 0.25)
-    allowed = (wiggle * size + old.error + new.error) @ np.abs(step) + 4 * spacing
-    return np.abs(new.values - old.values - (first + second) / 2) > np.abs(first - second) + allowed
+def estimate_roughness(pairs: list[Array]) -> Array:
+    """The standard deviation of each output's values about a smooth function, from `Log.pairs`.
 
-
-def measure(values_at: Callable[[Array], Array], new: Sample, old: Sample) -> Array:
-    """The width of each output's noise on the way from `new` to `old`; zero where it is smooth.
-
-    What a polynomial leaves of a smooth function falls fast with the degree. Noise stays.
+    Along a step, a smooth function changes by an amount between its two directional derivatives.
+    A wrong gradient misses that range in proportion to the step. Roughness misses it by as much on
+    short steps as on long ones, so that longer steps vouch for the gradient.
     """
-    values = np.array([values_at(new.x + t * (old.x - new.x)) for t in _ALONG[1:]])
-    changes = np.vstack([new.values, values]) - new.values
-    widths = np.zeros(len(new.values))
-    for i in np.flatnonzero(np.isfinite(changes).all(axis=0)):
-        lower, higher = (_scatter(changes[:, i], degree) for degree in (_DEGREE - 1, _DEGREE))
-        widths[i] = 12**0.5 * lower if lower < 3 * higher else 0.0
-    return widths
+    change, first, second, size, length, _ = np.transpose(pairs, (1, 2, 0))
+    error = np.abs(change - (first + second) / 2)
+    confirmed = np.where(error < 0.25 * np.abs(change), np.abs(change), 0.0).max(axis=1)
+    odd = (error > np.abs(first - second) + 1e3 * EPS * size) & (length > 0)
+    odd &= error <= _SLIGHT * confirmed[:, None]
+    odd[:, :-_RECENT] = False
+    roughness = np.zeros(len(error))
+    for i in np.flatnonzero(odd.any(axis=1)):
+        order = np.argsort(length[i], kind="stable")
+        order = order[length[i, order] > 0]
+        errors, lengths = error[i, order], length[i, order]
+        rates = errors / lengths
+        for j in np.flatnonzero(odd[i, order])[::-1]:
+            # One longer step may happen to run across the error of a wrong gradient.
+            longer = np.sort(rates[lengths >= 3 * lengths[j]][:4])
+            vouched = len(longer) and rates[j] > 5 * longer[int(len(longer) == 4)]
+            shorter = np.minimum(errors[: j + 1], 3 * errors[j])
+            if vouched and np.median(shorter) > 0.03 * errors[j]:
+                roughness[i] = np.sqrt(np.mean(shorter**2) / 2)
+                break
+    return roughness
 
 
-def _scatter(values: Array, degree: int) -> float:
-    left = values - Polynomial.fit(_ALONG, values, degree)(_ALONG)
-    return float(np.hypot.reduce(left)) / (len(values) - degree - 1) ** 0.5
+def smoothed(steps: Array, y: Array, roughness: Array) -> Array:
+    """The values at `steps` from the first evaluation, from the gradients where those are finer.
+
+    A value is replaced by the trapezoid rule's if the two differ by no more than roughness.
+    """
+    rises = (y[..., 1:] @ steps[..., None])[..., 0] + steps @ y[0, :, 1:].T
+    integrated = y[0, :, 0] + rises / 2
+    return np.where(np.abs(integrated - y[..., 0]) < BAND * roughness, integrated, y[..., 0])

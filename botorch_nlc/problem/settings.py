@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from botorch_nlc._arrays import require_integer, require_number
-from botorch_nlc.models.kernels import kernel_named
+from botorch_nlc.gp.kernels import kernel_named
 from botorch_nlc.optim import Enforcement
 
 

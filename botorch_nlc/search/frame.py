@@ -7,19 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.models.anchored.grouping import RECENT
+from botorch_nlc.models.anchored.data import RECENT
 from botorch_nlc.optim.subproblem import violation_scales
-from botorch_nlc.problem.scaling import Frame
+from botorch_nlc.problem.problem import Frame
 from botorch_nlc.problem.settings import Settings
-from botorch_nlc.verdict.history import Log
+from botorch_nlc.termination.kkt import AssessedLog
 
 
-def step_unit(log: Log, settings: Settings) -> Array:
+def step_unit(log: AssessedLog, settings: Settings) -> Array:
     """The lengths in which distances and the trust region are measured."""
     return log.problem.unit if settings.scale else np.ones(len(log.problem.unit))
 
 
-def data_region(log: Log, best: int, unit: Array, size: int, partial: bool = True) -> list[int]:
+def data_region(
+    log: AssessedLog, best: int, unit: Array, size: int, partial: bool = True
+) -> list[int]:
     """The incumbent, then the latest and the nearest evaluations, in order of distance.
 
     Those that lack gradients, if `partial`, take up to half the places, or all that are left.
@@ -34,7 +36,7 @@ def data_region(log: Log, best: int, unit: Array, size: int, partial: bool = Tru
     return sorted(list(dict.fromkeys([best, *log.good[-RECENT:], *nearest]))[:size], key=distance)
 
 
-def frame_at(log: Log, best: int, radius: float, settings: Settings) -> Frame:
+def frame_at(log: AssessedLog, best: int, radius: float, settings: Settings) -> Frame:
     """Coordinates in which every output changes by about one across the unit ball."""
     problem, center, y, unit = log.problem, log.x(best), log.y(best), step_unit(log, settings)
     offset = y[:, 0] if settings.anchor or settings.scale else np.zeros(len(y))

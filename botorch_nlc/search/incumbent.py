@@ -11,13 +11,12 @@ import torch
 from botorch_nlc._arrays import Array
 from botorch_nlc.models.posterior import Query
 from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.problem.roughness import BAND, smoothed
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
 from botorch_nlc.search.local_model import LocalModel
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
-from botorch_nlc.verdict.optimality import Assessment
-from botorch_nlc.verdict.roughness import BAND, smoothed
+from botorch_nlc.termination.kkt import AssessedLog, Assessment
 
 
 class Verdict(NamedTuple):
@@ -34,7 +33,7 @@ class Verdict(NamedTuple):
     ratio: float = 1.0
 
 
-def incumbent_assessment(log: Log, state: State) -> Assessment:
+def incumbent_assessment(log: AssessedLog, state: State) -> Assessment:
     """The KKT conditions at the incumbent: as observed, or under noise on the posterior means."""
     assert state.best is not None
     if state.estimate is None:
@@ -42,7 +41,7 @@ def incumbent_assessment(log: Log, state: State) -> Assessment:
     return log.assess(log.x(state.best), state.estimate, state.spread)
 
 
-def compare(log: Log, state: State, new: int, settings: Settings, tol: float) -> Verdict:
+def compare(log: AssessedLog, state: State, new: int, settings: Settings, tol: float) -> Verdict:
     """Judge evaluation `new` by its observed values."""
     assert state.best is not None
     problem, old_y, new_y = log.problem, log.y(state.best), log.y(new)
@@ -80,14 +79,14 @@ def compare(log: Log, state: State, new: int, settings: Settings, tol: float) ->
     return Verdict(fall > 0, bool(clear), ratio)
 
 
-def _climbs_onto_plateau(log: Log, old: Array, new: Array, rounding: float) -> bool:
+def _climbs_onto_plateau(log: AssessedLog, old: Array, new: Array, rounding: float) -> bool:
     """Whether the objective rose to where its gradient all but vanishes, and cannot lead back."""
     before, after = (float(np.linalg.norm(log.problem.slopes(y[0]))) for y in (old, new))
     flat = after < 1e-8 * before and after <= 1e-6 * abs(new[0, 0])
     return bool(flat and new[0, 0] - old[0, 0] > rounding)
 
 
-def _strays(log: Log, old: int, new: int, tol: float) -> bool:
+def _strays(log: AssessedLog, old: int, new: int, tol: float) -> bool:
     """Whether a step adds more to the distance from feasibility than its own length.
 
     The constraints are then far from the model that chose the merit's weights, and an objective
@@ -101,7 +100,7 @@ def _strays(log: Log, old: int, new: int, tol: float) -> bool:
     return bool(after > before + length and log.assessments[new].infeasibility > tol)
 
 
-def compare_means(log: Log, state: State, local: LocalModel) -> tuple[State, Verdict]:
+def compare_means(log: AssessedLog, state: State, local: LocalModel) -> tuple[State, Verdict]:
     """Under noise, choose the incumbent on the posterior means.
 
     The last step was the best point of all the data before it, so it wins unless the means now
@@ -134,7 +133,7 @@ def compare_means(log: Log, state: State, local: LocalModel) -> tuple[State, Ver
     return replace(state, quiet=state.quiet + (kkt.error <= 2 * kkt.uncertainty)), verdict
 
 
-def _estimate(log: Log, local: LocalModel, index: int) -> tuple[Array, Array]:
+def _estimate(log: AssessedLog, local: LocalModel, index: int) -> tuple[Array, Array]:
     """The posterior means and standard deviations of an evaluation's values and gradients."""
     frame, s = local.frame, local.frame.to_s(log.x(index))
     model, noisy = local.model, np.flatnonzero(log.problem.noise.outputs)

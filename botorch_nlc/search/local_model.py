@@ -9,14 +9,13 @@ from botorch.models.model import Model, ModelList
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.constraints import OutputConstraints, Polytope
-from botorch_nlc.models.rescaled import Rescaled, Units
+from botorch_nlc.models.base import Rescaled, Units
 from botorch_nlc.models.surrogate import Surrogate
-from botorch_nlc.problem.problem import Problem
-from botorch_nlc.problem.scaling import Frame
+from botorch_nlc.problem.problem import Frame, Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import frame_at
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
+from botorch_nlc.termination.kkt import AssessedLog
 
 
 def _points(model: Model, center: Array) -> Array:
@@ -52,7 +51,7 @@ class LocalModel:
     radius: float
 
     @classmethod
-    def of(cls, source: Model, log: Log, state: State, settings: Settings) -> LocalModel:
+    def of(cls, source: Model, log: AssessedLog, state: State, settings: Settings) -> LocalModel:
         """Look at a model from the incumbent."""
         assert state.best is not None
         problem, frame = log.problem, frame_at(log, state.best, state.radius, settings)

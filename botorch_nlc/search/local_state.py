@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.errors import FailedStartError
 from botorch_nlc.optim import TrustRegion
+from botorch_nlc.problem.log import read_evaluation, read_point
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import step_unit
@@ -20,8 +21,7 @@ from botorch_nlc.search.model_choice import model_options, training_data
 from botorch_nlc.search.proposal import BINDING, explored, planned
 from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.stopping import status_of
-from botorch_nlc.verdict.reading import read_evaluation, read_point
-from botorch_nlc.verdict.status import Status
+from botorch_nlc.termination.status import Status
 
 
 class LocalState:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import EPS, TINY, Array
-from botorch_nlc._linalg import least_squares_multipliers
 from botorch_nlc.acquisition.base import Moments
 from botorch_nlc.acquisition.lagrangian import Lagrangian
 from botorch_nlc.constraints import OutputConstraints
+from botorch_nlc.linalg.multipliers import least_squares_multipliers
 from botorch_nlc.optim.subproblem import NEAR, violation_scales
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.search.local_model import LocalModel

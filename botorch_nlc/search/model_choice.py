@@ -9,19 +9,18 @@ import numpy as np
 import torch
 
 from botorch_nlc._arrays import EPS, Array, Indices, require_memory
+from botorch_nlc.gp.covariance import require_factorizable
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.models.anchored.model import points_needed
-from botorch_nlc.models.belief_model import BeliefModel
-from botorch_nlc.models.rescaled import Joined
-from botorch_nlc.models.solvers import require_factorizable
+from botorch_nlc.models.base import GradientModel, Joined
 from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.roughness import smoothed
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import data_region, step_unit
 from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.plain_model import fit_plain
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
-from botorch_nlc.verdict.roughness import smoothed
+from botorch_nlc.termination.kkt import AssessedLog
 
 _HESSIANS = 16  # Dense matrices of that size that a step holds at once.
 _QUICK = 3000  # Variables.
@@ -45,7 +44,7 @@ def require_room(problem: Problem, settings: Settings) -> None:
 
 
 def training_data(
-    log: Log, best: int, settings: Settings, most: int | None = None, extras: bool = True
+    log: AssessedLog, best: int, settings: Settings, most: int | None = None, extras: bool = True
 ) -> tuple[Array, Array, Array]:
     """The points, values and Jacobians of the data region, in order of time.
 
@@ -68,7 +67,7 @@ def training_data(
     return x[in_time], values[in_time], y[in_time, :, 1:]
 
 
-def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
+def model_options(log: AssessedLog, state: State, settings: Settings) -> dict[str, Any]:
     """The keywords of `AnchoredGP`."""
     assert state.best is not None
     problem, multipliers = log.problem, np.zeros(len(log.raw(state.best)))
@@ -90,7 +89,12 @@ def model_options(log: Log, state: State, settings: Settings) -> dict[str, Any]:
 
 
 def _anchored(
-    log: Log, state: State, settings: Settings, outputs: Indices, most: int | None, extras: bool
+    log: AssessedLog,
+    state: State,
+    settings: Settings,
+    outputs: Indices,
+    most: int | None,
+    extras: bool,
 ) -> AnchoredGP:
     assert state.best is not None
     x, values, jacobians = training_data(log, state.best, settings, most, extras)
@@ -105,13 +109,13 @@ def _anchored(
 
 
 def fit_model(
-    log: Log,
+    log: AssessedLog,
     state: State,
     settings: Settings,
     seed: int,
     most: int | None = None,
     extras: bool = True,
-) -> tuple[State, BeliefModel]:
+) -> tuple[State, GradientModel]:
     """The model of all outputs in the user's units; `most` and `extras` are `training_data`'s."""
     assert state.best is not None
     problem, every = log.problem, np.arange(len(log.raw(state.best)))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
+from botorch_nlc.termination.kkt import AssessedLog
 
 _MARGIN = 30.0  # Noise matters once the residual is within this many times its uncertainty.
 _MAX_MISSES, _MAX_IDLE = 5, 10
 
 
-def noise_matters(log: Log, state: State) -> bool:
+def noise_matters(log: AssessedLog, state: State) -> bool:
     """Whether declared noise rivals what is left to gain, or holds the run up. It then stays so."""
     noise = log.problem.noise
     if not noise or state.best is None:

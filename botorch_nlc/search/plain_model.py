@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices, Mask
-from botorch_nlc.models.data import Hyperparameters, Observations, Prior
-from botorch_nlc.models.fit import Search, fit
-from botorch_nlc.models.kernels import kernel_named
-from botorch_nlc.models.process import Process
-from botorch_nlc.models.process_model import ProcessModel
-from botorch_nlc.models.rescaled import Rescaled, Units
-from botorch_nlc.problem.scaling import Frame
+from botorch_nlc.gp.fit import Search, fit
+from botorch_nlc.gp.kernels import kernel_named
+from botorch_nlc.gp.likelihood import Hyperparameters, KernelConfig, Observations
+from botorch_nlc.gp.posterior import Process
+from botorch_nlc.models.base import ProcessModel, Rescaled, Units
+from botorch_nlc.problem.problem import Frame
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.frame import data_region, frame_at, step_unit
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
+from botorch_nlc.termination.kkt import AssessedLog
 
 _FIRST_GAMMA = 0.3  # In scaled variables.
 _STEEP = 3.0
@@ -37,7 +36,7 @@ def _comparable(s: Array, y: Array) -> Mask:
 class _Fit:
     """What the fits of one step share. `radius` is that of the trust region."""
 
-    log: Log
+    log: AssessedLog
     frame: Frame
     settings: Settings
     radius: float
@@ -74,7 +73,7 @@ class _Fit:
             sample = Observations(
                 s[rows], y[rows], None if data.noise is None else data.noise[rows]
             )
-        prior = Prior(kernel_named(settings.kernel), settings.max_condition)
+        config = KernelConfig(kernel_named(settings.kernel), settings.max_condition)
         search = Search(
             settings.fit_starts,
             settings.fit_evals,
@@ -82,11 +81,11 @@ class _Fit:
             noise.infer,
             self.radius / 10,
         )
-        found, likelihood = fit(sample, prior, search, start=start, unit=lengths, seed=self.seed)
+        found, likelihood = fit(sample, config, search, start=start, unit=lengths, seed=self.seed)
         if sample is data:
-            process = Process(data, prior, found, likelihood=likelihood)
+            process = Process(data, config, found, likelihood=likelihood)
         else:
-            process = Process(data, prior, replace(found, mean=None))
+            process = Process(data, config, replace(found, mean=None))
         return (
             process,
             found.gamma / unit,
@@ -95,7 +94,7 @@ class _Fit:
 
 
 def fit_plain(
-    log: Log,
+    log: AssessedLog,
     state: State,
     settings: Settings,
     rows: Indices,

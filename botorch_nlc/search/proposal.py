@@ -15,14 +15,14 @@ from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.state import State
 from botorch_nlc.search.strategies import Task, restoring_step
 from botorch_nlc.search.trust import with_forecast
-from botorch_nlc.verdict.history import Log
+from botorch_nlc.termination.kkt import AssessedLog
 
 BINDING = 0.75  # A step beyond this share of the radius was held back by it.
 SADDLE_PROBES = (2, 4)  # After this many blocked steps in a row, a random point is tried.
 _QUIET = 4  # Steps at the noise level, after which every other one is a probe.
 
 
-def planned(log: Log, state: State, task: Task, s: Array, tol: float) -> State:
+def planned(log: AssessedLog, state: State, task: Task, s: Array, tol: float) -> State:
     """Make the local point `s` the proposal, and note what the model expects of it."""
     local, problem = task.local, log.problem
     s = _nudged(log, task, require_finite(s, "the step"))
@@ -60,7 +60,7 @@ def _is_blocked(task: Task, s: Array) -> bool:
     return bool(before - after < 1e-4 * min(before, task.region.radius))
 
 
-def _nudged(log: Log, task: Task, s: Array) -> Array:
+def _nudged(log: AssessedLog, task: Task, s: Array) -> Array:
     """Move, at the first step, the variables that no output depends on to first order.
 
     They usually start on a plane of symmetry, which gradients never leave, and the best point in
@@ -78,7 +78,7 @@ def _nudged(log: Log, task: Task, s: Array) -> Array:
     return box.project(s + nudge, np.ones(len(s)))
 
 
-def explored(log: Log, state: State, settings: Settings, seed: int) -> State:
+def explored(log: AssessedLog, state: State, settings: Settings, seed: int) -> State:
     """Put a random point in the proposal's place, where the model's step would teach nothing."""
     if state.blocked in SADDLE_PROBES:  # Only a new direction would show a saddle in the violation.
         state = replace(state, radius=max(state.radius, settings.initial_radius))

@@ -15,7 +15,7 @@ from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 
 from botorch_nlc._arrays import require_integer, require_number
-from botorch_nlc.models.belief_model import BeliefModel
+from botorch_nlc.models.base import GradientModel
 from botorch_nlc.optim import TrustRegion
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
@@ -30,7 +30,7 @@ from botorch_nlc.search.radius import after_companion, after_failure, resized
 from botorch_nlc.search.state import State
 from botorch_nlc.search.strategies import Strategy, Task, check_strategy, optimum
 from botorch_nlc.search.trust import scored
-from botorch_nlc.verdict.history import Log
+from botorch_nlc.termination.kkt import AssessedLog
 
 logger = logging.getLogger("botorch_nlc")
 
@@ -41,7 +41,7 @@ _VARIANCE_FROM = 10  # Points before the variance trust region applies.
 class Stepper:
     """The fixed configuration of a run. Its methods map one state to the next."""
 
-    log: Log
+    log: AssessedLog
     settings: Settings
     strategy: Strategy
     tol: float
@@ -58,7 +58,7 @@ class Stepper:
         check_strategy(strategy, problem.limits)
         require_room(problem, settings)
         tol, seed = require_number(tol, "tol"), require_integer(seed, "seed", 0)
-        return cls(Log(problem), settings, strategy, tol, seed)
+        return cls(AssessedLog(problem), settings, strategy, tol, seed)
 
     def initial_state(self) -> State:
         """The state before any evaluation."""
@@ -89,7 +89,7 @@ class Stepper:
 
     def fit(
         self, state: State, most: int | None = None, extras: bool = True
-    ) -> tuple[State, BeliefModel]:
+    ) -> tuple[State, GradientModel]:
         """The model around the incumbent, in the user's units."""
         return fit_model(self.log, state, self.settings, self.step_seed, most, extras)
 

@@ -8,28 +8,28 @@ from botorch_nlc._arrays import EPS
 from botorch_nlc.search.incumbent import incumbent_assessment
 from botorch_nlc.search.noise_level import noise_matters
 from botorch_nlc.search.state import State
-from botorch_nlc.verdict.history import Log
-from botorch_nlc.verdict.status import Status
-from botorch_nlc.verdict.suspects import suspect_outputs
+from botorch_nlc.termination.gradient_check import wrong_gradients
+from botorch_nlc.termination.kkt import AssessedLog
+from botorch_nlc.termination.status import Status
 
 _MAX_IDLE = 20  # Steps without progress.
 _MAX_BLOCKED = 6  # Steps in a row at which the violation cannot be reduced.
 _FAR = 1e12  # The distance from the start, in scaled variables, that counts as divergence.
 
 
-def status_of(log: Log, state: State, tol: float) -> Status:
+def status_of(log: AssessedLog, state: State, tol: float) -> Status:
     """The status that the run has reached without any limit on its budget or time."""
     if state.best is None:
         return Status.RUNNING
     status = _end(log, state, tol)
     # Wrong gradients can meet the KKT conditions anywhere, so they overrule any other end.
     ending, struggling = status != Status.RUNNING, state.misses >= 6
-    if (ending or struggling) and suspect_outputs(log, 2 if ending else 6):
+    if (ending or struggling) and wrong_gradients(log, 2 if ending else 6):
         return Status.BAD_GRADIENT
     return status
 
 
-def _on_plateau(log: Log, best: int) -> bool:
+def _on_plateau(log: AssessedLog, best: int) -> bool:
     """Whether the objective is quite flat here, and the run has seen lower values or no others."""
     y = log.y(best)
     if not log.problem.free.any() or log.problem.slopes(y[0]).any():
@@ -37,7 +37,7 @@ def _on_plateau(log: Log, best: int) -> bool:
     return len(log) == 1 or any(log.values(i)[0] < y[0, 0] for i in log.good)
 
 
-def _end(log: Log, state: State, tol: float) -> Status:
+def _end(log: AssessedLog, state: State, tol: float) -> Status:
     assert state.best is not None
     problem, x, kkt = log.problem, log.x(state.best), incumbent_assessment(log, state)
     met = kkt.error + kkt.uncertainty <= tol

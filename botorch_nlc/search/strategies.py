@@ -21,7 +21,7 @@ from botorch_nlc.acquisition import (
 )
 from botorch_nlc.constraints import OutputConstraints
 from botorch_nlc.optim import TrustRegion
-from botorch_nlc.optim.inner import best_point
+from botorch_nlc.optim.translation import best_point
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search import merit
 from botorch_nlc.search.local_model import LocalModel

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from botorch_nlc._arrays import TINY, Array, Mask
-from botorch_nlc._held import gram
+from botorch_nlc.linalg.qp import gram
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.search.local_model import LocalModel
 from botorch_nlc.search.state import State

@@ -14,9 +14,8 @@ import numpy as np
 from botorch_nlc._arrays import Array, require_finite
 from botorch_nlc.constraints import OutputConstraints, Polytope
 from botorch_nlc.errors import JournalError
+from botorch_nlc.problem.log import Evaluation, Packed, pack
 from botorch_nlc.problem.problem import Problem
-from botorch_nlc.verdict.history import Evaluation
-from botorch_nlc.verdict.packed import Packed, pack
 
 FORMAT, VERSION = "botorch_nlc.journal", 1
 

@@ -9,9 +9,9 @@ from botorch.optim import optimize_acqf
 from gpytorch.kernels import RBFKernelGrad
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from botorch_nlc.gp.covariance import Covariance, Points
+from botorch_nlc.gp.kernels import Gaussian
 from botorch_nlc.models import AnchoredGP
-from botorch_nlc.models.anchored.covariance import Covariance, Points
-from botorch_nlc.models.kernels import Gaussian
 
 
 def outputs(x):

@@ -6,14 +6,18 @@ import torch
 from gpytorch.kernels import Matern52KernelGrad, RBFKernelGrad, RQKernel
 from torch.autograd.functional import hessian, jacobian
 
-from botorch_nlc.models import likelihood as likelihood_module
-from botorch_nlc.models.conditioning import Nugget
-from botorch_nlc.models.data import Hyperparameters, Observations, Prior
-from botorch_nlc.models.kernels import gram, kernel_named
-from botorch_nlc.models.likelihood import Likelihood
+from botorch_nlc.gp import likelihood as likelihood_module
+from botorch_nlc.gp.covariance import DenseSolver, SubspaceSolver, require_factorizable
+from botorch_nlc.gp.kernels import gram, kernel_named
+from botorch_nlc.gp.likelihood import (
+    Hyperparameters,
+    KernelConfig,
+    MarginalLikelihood,
+    Nugget,
+    Observations,
+)
+from botorch_nlc.gp.posterior import Process
 from botorch_nlc.models.posterior import Query, prior_covariance
-from botorch_nlc.models.process import Process
-from botorch_nlc.models.solvers import DenseSolver, SubspaceSolver, require_factorizable
 from tests.helpers import rand, tensor, wavy, with_gradients
 
 kernels = pytest.mark.parametrize("name", ["rbf", "matern52", "rq"])
@@ -91,13 +95,13 @@ def test_the_subspace_solver_equals_the_dense_one(name, layout, monkeypatch):
         X = X[0] + rand(6, 1, seed=2) * X[1]
     elif layout != "generic":
         X = X[[0, 1, 1, 2, 0, 3] if layout == "duplicates" else [0] * 6]
-    data, prior = observations(X), Prior(kernel_named(name), 1e7)
+    data, config = observations(X), KernelConfig(kernel_named(name), 1e7)
     hyper, x = Hyperparameters(0.5 + rand(12, seed=1).numpy()), rand(12, seed=3).numpy()
 
     def everything(expected_solver):
-        likelihood = Likelihood(data, prior, hyper)
+        likelihood = MarginalLikelihood(data, config, hyper)
         assert type(likelihood.solver) is expected_solver
-        process = Process(data, prior, hyper)
+        process = Process(data, config, hyper)
         variance = process.relative_variance(x)
         return [likelihood.loss, likelihood.gradient().gamma, process.mean(x), *variance]
 
@@ -107,13 +111,13 @@ def test_the_subspace_solver_equals_the_dense_one(name, layout, monkeypatch):
         np.testing.assert_allclose(ours, dense, rtol=1e-6, atol=1e-6)
 
 
-def reference_loss(data, prior, log_gamma, log_variance, log_noise):
+def reference_loss(data, config, log_gamma, log_variance, log_noise):
     """The loss written the plain way, in the user's units, for autograd."""
     X, gamma = tensor(data.x), log_gamma.exp()
     n, d = X.shape
-    K = prior_covariance(prior.kernel, gamma, Query(X, True), Query(X, True))
+    K = prior_covariance(config.kernel, gamma, Query(X, True), Query(X, True))
     scale = K.diagonal().sqrt()
-    eta = (K / scale / scale[:, None]).abs().sum(1).max() / (prior.max_condition - 1)
+    eta = (K / scale / scale[:, None]).abs().sum(1).max() / (config.max_condition - 1)
     if log_variance is not None:
         noise = log_noise.exp()[[0] + [1] * d].repeat(n) + tensor(data.noise).flatten()
         K = K + torch.diag(noise / log_variance.exp())
@@ -139,16 +143,18 @@ def test_the_likelihood_and_its_gradient_equal_autograd(name, case, size):
     log_noise = tensor([-5.0, -4.0 if case == "noisy" else -np.inf]).requires_grad_()
     if case == "value noise":
         noise[:, 1:] = 0
-    data, prior = observations(rand(n, d), noise=noise), Prior(kernel_named(name), 1e3)
+    data, config = observations(rand(n, d), noise=noise), KernelConfig(kernel_named(name), 1e3)
     if case == "missing":
         data.y[1, 1:] = data.y[3, 2] = np.nan
     log_gamma = (rand(d, seed=1) + np.log(size / d**0.5)).requires_grad_()
     log_variance = tensor(0.3).requires_grad_() if noisy else None
-    expected = reference_loss(data, prior, log_gamma, log_variance, log_noise)
+    expected = reference_loss(data, config, log_gamma, log_variance, log_noise)
     expected.backward()
 
     extras = (np.exp(0.3), None, tuple(log_noise.exp().tolist())) if noisy else ()
-    ours = Likelihood(data, prior, Hyperparameters(log_gamma.detach().exp().numpy(), *extras))
+    ours = MarginalLikelihood(
+        data, config, Hyperparameters(log_gamma.detach().exp().numpy(), *extras)
+    )
     gradient = ours.gradient()
     assert ours.loss == pytest.approx(expected.item())
     np.testing.assert_allclose(gradient.gamma, log_gamma.grad, rtol=1e-6, atol=1e-7)

@@ -17,9 +17,9 @@ from botorch_nlc.interfaces.openmdao.ranks import Ranks
 from botorch_nlc.interfaces.openmdao.scaling import Scaling
 from botorch_nlc.interfaces.openmdao.verdict import Incumbent, LinearConstraints, deny, reworded
 from botorch_nlc.loop.optimizer import LocalOptimizer
-from botorch_nlc.loop.progress import Progress
+from botorch_nlc.loop.result import Progress
 from botorch_nlc.storage.journal import Journal
-from botorch_nlc.verdict.status import Status
+from botorch_nlc.termination.status import Status
 
 _PASSED_ON = ("strategy", "settings", "tol", "x_scale", "value_noise", "gradient_noise", "seed")
 

@@ -12,8 +12,8 @@ from scipy.optimize import OptimizeResult
 from botorch_nlc._arrays import EPS, Array, Mask
 from botorch_nlc.constraints import excess
 from botorch_nlc.interfaces.openmdao.scaling import Quantities, Scaling
-from botorch_nlc.verdict.history import jacobian_at
-from botorch_nlc.verdict.status import Status
+from botorch_nlc.problem.log import jacobian_at
+from botorch_nlc.termination.status import Status
 
 _ROW_ERROR = 1e-7  # The relative error of a linear constraint's row, if it is a finite difference.
 _REPEATABLE = 1e-5  # The relative change in a result when solvers start from other states.

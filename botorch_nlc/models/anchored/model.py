@@ -24,13 +24,13 @@ from botorch_nlc._arrays import (
     require_number,
 )
 from botorch_nlc.constraints import Polytope
-from botorch_nlc.models.anchored.answers import AnchoredBelief, AnchoredSurrogate
+from botorch_nlc.gp.kernels import kernel_named
+from botorch_nlc.gp.likelihood import KernelConfig
+from botorch_nlc.models.anchored.data import Region, nearest
 from botorch_nlc.models.anchored.expansion import Expansion
-from botorch_nlc.models.anchored.grouping import Region, nearest
-from botorch_nlc.models.data import Prior
-from botorch_nlc.models.kernels import kernel_named
-from botorch_nlc.models.posterior import Belief
-from botorch_nlc.models.rescaled import Fitted
+from botorch_nlc.models.anchored.posterior import AnchoredPosterior, AnchoredSurrogate
+from botorch_nlc.models.base import Fitted
+from botorch_nlc.models.posterior import OutputPosterior
 
 _MEMORY = 5  # Points for each variable that quasi-Newton remembers, from 1 to 10 regions' worth.
 _ENTRIES, _LEAST = 2e7, 8  # Of all the Jacobians that are kept; the fewest points.
@@ -148,7 +148,7 @@ class AnchoredGP(Fitted, GP):
         self._region = Region(steps, y, slopes, unit, kept.tolist().index(at[-1]), free)
         positive = free & (box.lower > 0) & (x > 0).all(axis=0)
         self._rate = np.divide(unit, best, out=np.zeros(d), where=positive)
-        self._prior, self._dim = Prior(kernel_named(kernel), max_condition), d
+        self._config, self._dim = KernelConfig(kernel_named(kernel), max_condition), d
         self._expansion: Expansion | None = None
         self._surrogate: AnchoredSurrogate | None = None
         device = train_X.device if isinstance(train_X, Tensor) else None
@@ -187,7 +187,7 @@ class AnchoredGP(Fitted, GP):
     def surrogate(self, center: Array | None = None) -> AnchoredSurrogate:
         """The closed forms for the inner optimizer, which serve at any center."""
         if self._expansion is None:
-            arguments = self._rate, self.multipliers, self._prior, self._options["region_size"]
+            arguments = self._rate, self.multipliers, self._config, self._options["region_size"]
             try:
                 with np.errstate(all="ignore"):
                     self._expansion = Expansion(self._region, *arguments)
@@ -211,8 +211,8 @@ class AnchoredGP(Fitted, GP):
         self.surrogate()
         return mll.eval()
 
-    def belief(self, output: int, like: Tensor) -> Belief:
-        return AnchoredBelief(self.surrogate(), output, like)
+    def output_posterior(self, output: int, like: Tensor) -> OutputPosterior:
+        return AnchoredPosterior(self.surrogate(), output, like)
 
     def usual_noise(self) -> Tensor:
         return self.train_targets.new_zeros(self.num_outputs)

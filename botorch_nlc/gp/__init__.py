@@ -1,0 +1,1 @@
+"""Gaussian processes of values and gradients, in NumPy alone."""

@@ -1,0 +1,172 @@
+"""The trials of an Ax experiment, told to a `LocalOptimizer` that is rebuilt for each new one."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from ax.core.data import Data
+from ax.core.experiment import Experiment
+from ax.exceptions.core import UnsupportedError
+
+from botorch_nlc._arrays import Array
+from botorch_nlc.interfaces.ax.experiment import Translation
+from botorch_nlc.loop.optimizer import LocalOptimizer
+from botorch_nlc.storage import records
+
+
+class Rebuilt(NamedTuple):
+    """An optimizer that has been told the trials.
+
+    Attributes:
+        translation: Of the experiment.
+        optimizer: It knows the running trials as pending.
+        fingerprint: Of the problem and the evaluations.
+        lacking: The metrics that are missing from completed trials which the node asked for.
+    """
+
+    translation: Translation
+    optimizer: LocalOptimizer
+    fingerprint: str
+    lacking: dict[int, list[str]]
+
+
+@dataclass
+class Trials:
+    """What the node remembers from one trial to the next, and saves.
+
+    Attributes:
+        exact: The metrics of each trial. Ax rounds those that it saves.
+        told: The trials that the optimizer was told, in order.
+        step: The last step: its `record`, the fingerprint of the evaluations that it came
+            `after`, the number of `trials` before it, and the parameters that it `asked` for.
+        handed: Each point that was handed out: its `record` as a step or a companion, with
+            `after`, `trials` and `asked` likewise, and the `metrics` that were wanted of it.
+    """
+
+    exact: dict[str, dict[str, float]] = field(default_factory=dict)
+    told: list[int] = field(default_factory=list)
+    step: dict[str, Any] | None = None
+    handed: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Trials:
+        """Read what a node saved. Release 0.1.0 had only its last step out."""
+        exact = {i: {k: float(v) for k, v in row.items()} for i, row in saved["exact"].items()}
+        step, handed = saved["step"], saved.get("handed", [])
+        if "handed" not in saved and step is not None and step["record"]["x"] is not None:
+            record = records.plain(records.from_batch(step["record"]["x"], np.zeros(0)))
+            handed = [step | {"record": record}]
+        return cls(exact, saved["told"], step, handed)
+
+    def read(self, data: Data) -> None:
+        """Take in the metrics, keeping the exact value of any that a save has rounded."""
+        for row in data.df.itertuples():
+            known = self.exact.setdefault(str(row.trial_index), {})
+            value = math.nan if row.mean is None else float(row.mean)
+            old = known.get(row.metric_name)
+            if old is None or not math.isclose(old, value, rel_tol=1e-9, abs_tol=1e-10):
+                known[row.metric_name] = value
+
+    def note(
+        self, rebuilt: Rebuilt, record: records.Record, parameters: dict[str, Any], trials: int
+    ) -> None:
+        """Remember a point that is handed out, when the experiment has this many trials."""
+        about = {"after": rebuilt.fingerprint, "trials": trials, "asked": parameters}
+        if record["new"]:
+            self.step = {"record": records.plain(rebuilt.optimizer._step_record()), **about}
+        metrics = rebuilt.translation.metrics
+        self.handed.append({"record": records.plain(record), **about, "metrics": metrics})
+
+    def forget_unused(self, experiment: Experiment, pending: list[Mapping[str, Any]]) -> None:
+        """Take back the points of which no trial was made."""
+        arms = [arm.parameters for trial in experiment.trials.values() for arm in trial.arms]
+        used = {frozenset(parameters.items()) for parameters in (*arms, *pending)}
+        self.handed = [h for h in self.handed if frozenset(h["asked"].items()) in used]
+
+    def tell(
+        self, experiment: Experiment, translation: Translation, optimizer: LocalOptimizer
+    ) -> Rebuilt:
+        """Tell every finished trial, and in between restore what was asked after the same ones."""
+        digest = hashlib.sha256(records.encode(records.header(optimizer._log.problem, None)))
+        told, lacking, running = [], {}, []
+        keys = dict.fromkeys(key for row in translation.keys for key in row)
+        optimizer._replay(self._asked_after(digest.hexdigest(), translation))
+        for index in dict.fromkeys([*self.told, *experiment.trials]):
+            trial, data = experiment.trials[index], self.exact.get(str(index), {})
+            if (x := _point(trial, translation, optimizer)) is None:
+                continue
+            if not trial.status.is_terminal:
+                running.append(x)
+            elif absent := _tell(trial, x, data, keys, translation, optimizer):
+                warnings.warn(f"Trial {index} lacks {absent[:6]}: left out.", stacklevel=2)
+                if owed := [metric for metric in absent if metric in self._wanted_of(trial)]:
+                    lacking[index] = owed
+            else:
+                digest.update(optimizer._log.evaluations[-1].key)
+                told.append(index)
+                optimizer._replay(self._asked_after(digest.hexdigest(), translation))
+        for x in running:
+            if optimizer._pending.find(x) is None:
+                optimizer._pending.add(x, optimizer._state)
+        self.told = told
+        return Rebuilt(translation, optimizer, digest.hexdigest(), lacking)
+
+    def _wanted_of(self, trial: Any) -> list[str]:
+        """The metrics that were needed when the node asked for a trial; none if it did not."""
+        for entry in reversed(self.handed):
+            if entry["trials"] <= trial.index and entry["asked"] == trial.arms[0].parameters:
+                return list(entry.get("metrics", ()))
+        return []
+
+    def _asked_after(self, fingerprint: str, translation: Translation) -> list[records.Record]:
+        metrics = translation.metrics
+        return [
+            entry["record"]
+            for entry in filter(None, [self.step, *self.handed])
+            if entry["after"] == fingerprint and entry.get("metrics", metrics) == metrics
+        ]
+
+
+def _point(trial: Any, translation: Translation, optimizer: LocalOptimizer) -> Array | None:
+    """The variables of a trial, if it is of this search space."""
+    if len(trial.arms) != 1:
+        raise UnsupportedError(f"Trial {trial.index} has several arms; only one is supported.")
+    if not translation.holds_fixed(parameters := trial.arms[0].parameters):
+        warnings.warn(f"Trial {trial.index} is of another search space: left out.", stacklevel=2)
+        return None
+    x, start = translation.to_x(parameters), optimizer._log.problem.start
+    # On a log scale, the start comes back rounded.
+    return start if np.array_equal(x, translation.to_x(translation.to_parameters(start))) else x
+
+
+def _tell(
+    trial: Any,
+    x: Array,
+    data: dict[str, float],
+    keys: dict[str, None],
+    translation: Translation,
+    optimizer: LocalOptimizer,
+) -> list[str]:
+    """Tell a finished trial; or return the metrics without which it cannot be told."""
+    if not trial.status.is_completed or not np.isfinite([data.get(k, 0.0) for k in keys]).all():
+        optimizer.tell_failure(x, reason=f"trial {trial.index} is {trial.status.name} or NaN")
+        return []
+    if absent := [metric for metric in translation.metrics if metric not in data]:
+        return absent
+    if missing := [key for key in keys if key not in data]:
+        warnings.warn(
+            f"Trial {trial.index} lacks {missing[:6]}: of those metrics only the values are used.",
+            stacklevel=2,
+        )
+    y = translation.outputs(trial.arms[0].parameters, data | dict.fromkeys(missing, 0.0))
+    rows = zip(y[:, 1:], translation.spoilt_by(missing), strict=True)
+    optimizer.tell(x, y[:, 0], [None if spoilt else row for row, spoilt in rows])
+    # Once a derivative by a derived parameter is given, its absence is no longer a zero.
+    keys |= dict.fromkeys(key for key in translation.derived_keys if key in data)
+    return []

@@ -1,0 +1,334 @@
+"""SciPy's objective and constraints as one simulation, evaluated here or on an executor."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from botorch_nlc._arrays import Array, Mask, as_array, as_matrix, as_vector
+from botorch_nlc.errors import EvaluationError
+from botorch_nlc.interfaces.scipy.arguments import SCHEMES, Function, Step
+from botorch_nlc.loop.workers import Portable, Workers
+from botorch_nlc.problem.differences import Differences, NoProbeError, Slopes, Values
+from botorch_nlc.problem.problem import Noise, Problem
+from botorch_nlc.storage.journal import Journal
+from botorch_nlc.storage.records import floats, to_evaluation
+
+
+class Simulation:
+    """Calls each function once at a point, and completes the gradients that are missing.
+
+    Attributes:
+        sizes: The number of outputs of each function, once it is known.
+        probes: The values at every point of the finite differences.
+        max_probes: The most points that the finite differences may reach.
+        value_noise: As the user gave it.
+        slopes: The finite differences at each point, for each group of outputs with one step.
+    """
+
+    def __init__(
+        self, functions: list[Function], problem: Problem, device: torch.device | None, step: Step
+    ) -> None:
+        self._functions, self._problem, self._device = functions, problem, device
+        self._differenced = [f for f in functions if not f.has_gradient and device is None]
+        self._steps = [
+            step if f.step is None else Step.parse(None, f.step, len(problem.x0), f" of {f.name}")
+            for f in self._differenced
+        ]
+        central = any(f.jac in SCHEMES[1:] for f in self._differenced)
+        self._order = 2 if central or any(s.is_long(problem) for s in self._steps) else 1
+        self._groups: list[tuple[Mask, Differences]] = []
+        self.max_probes = np.inf
+        self.value_noise: Any = None
+        self.slopes: dict[bytes, list[Slopes]] = {}
+        self.sizes: list[int] | None = None
+        self.probes: dict[bytes, Array] = {}
+        self._journal: Journal | None = None
+        self._held: tuple[bytes, Array] | None = None
+
+    @property
+    def extra_calls(self) -> int:
+        """The evaluations that finite differences add to each point."""
+        return self._order * int(self._problem.free.sum()) * len(set(self._steps))
+
+    @property
+    def differenced(self) -> Mask:
+        """Which outputs get their gradients from finite differences."""
+        return np.repeat([f in self._differenced for f in self._functions], self.sizes or [])
+
+    def warn_of_differences(self) -> None:
+        """Say once what the missing gradients cost."""
+        if self.extra_calls:
+            warnings.warn(
+                f"No gradient is given for {', '.join(f.name for f in self._differenced)}. Finite "
+                f"differences add {self.extra_calls} evaluations at each point, counted in nfev, "
+                "and more where rounding hides them.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def store_probes_in(self, journal: Journal) -> None:
+        """Journal the evaluations of finite differences too, and reuse the stored ones."""
+        self._journal = journal
+        for record in journal.records:
+            if record["type"] == "probe":
+                self.probes[floats(record["x"]).tobytes()] = floats(record["values"])
+
+    def recall(self, journal: Journal) -> None:
+        """Learn from the stored probes what the run that wrote them had learnt."""
+        allowed, self.max_probes = self.max_probes, 0
+        for evaluation in filter(None, map(to_evaluation, journal.records)):
+            if evaluation.x.tobytes() in self.probes:
+                with contextlib.suppress(NoProbeError, EvaluationError):
+                    self(evaluation.x)
+        self.max_probes = allowed
+
+    def measure(self, x: Array) -> list[int]:
+        """Evaluate `x` to learn `sizes`. The next call at `x` reuses the evaluation."""
+        self._held = x.tobytes(), self._evaluate(x, self._functions)
+        assert self.sizes is not None
+        return self.sizes
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        held, self._held = self._held, None
+        y = held[1] if held is not None and held[0] == x.tobytes() else None
+        if not self.extra_calls:
+            y = self._evaluate(x, self._functions) if y is None else y
+            return y[:, 0], y[:, 1:]
+        if (
+            x.tobytes() not in self.probes
+            and len(self.probes) + self.extra_calls >= self.max_probes
+        ):
+            raise NoProbeError
+        if x.tobytes() in self.probes and self.probes[x.tobytes()].ndim == 1:
+            self._complete(x)
+        y = self._stored(x, lambda: self._evaluate(x, self._functions) if y is None else y).copy()
+        if np.isfinite(y).all():
+            found = []
+            for rows, differences in self._grouped():
+                found.append(differences.at(self._prober(rows), x, y[rows, 0]))
+                y[rows, 1:] = found[-1].jacobian
+            self.slopes[x.tobytes()] = found
+        return y[:, 0], y[:, 1:]
+
+    def _complete(self, x: Array) -> None:
+        """Make a whole evaluation of a probe, which holds only the differenced values."""
+        values, rows = self.probes[x.tobytes()], self.differenced
+        if not np.isfinite(values).all():
+            raise EvaluationError("it has failed at this point before")
+        y = np.zeros((len(rows), len(x) + 1))
+        y[rows, 0] = values
+        if not rows.all():
+            y[~rows] = self._evaluate(x, [f for f in self._functions if f.has_gradient])
+        self._keep(x, y)
+
+    def accuracy(self, x: Array, confirm: Mask | None = None) -> Slopes:
+        """The finite differences at an evaluated point, with zeros for the outputs that have none.
+
+        More probes may be spent on the outputs in `confirm`.
+        """
+        if x.tobytes() not in self.slopes:
+            self(x)
+        found = self.slopes[x.tobytes()]
+        jacobian, error, size = np.zeros((3, len(self.differenced), len(x)))
+        spacing = np.zeros(len(error))
+        for (rows, differences), slopes in zip(self._grouped(), found, strict=True):
+            if confirm is not None and confirm[rows].any():
+                here = self.probes[x.tobytes()][rows, 0]
+                slopes = differences.confirmed(self._prober(rows), x, here, slopes, confirm[rows])
+            jacobian[rows], error[rows], size[rows] = slopes.jacobian, slopes.error, slopes.size
+            spacing[rows] = slopes.spacing
+        return Slopes(jacobian, error, size, spacing, np.zeros(len(x)), self._order)
+
+    def _grouped(self) -> list[tuple[Mask, Differences]]:
+        """The outputs that share a step, and their differences."""
+        for step in () if self._groups else dict.fromkeys(self._steps):
+            members = [f for f, s in zip(self._differenced, self._steps, strict=True) if s == step]
+            rows = np.repeat([f in members for f in self._functions], self.sizes or [])
+            if not rows.any():
+                continue
+            usual = partial(step.lengths, self._problem, self._order)
+            declared = Noise.parse(self.value_noise, None, np.arange(len(rows)), 0)
+            noise, shrinks = declared.known[rows, 0], not step.sizes
+            differences = Differences(
+                self._problem, rows.sum(), self._order, usual, noise=noise, shrinks=shrinks
+            )
+            self._groups.append((rows, differences))
+        return self._groups
+
+    def _prober(self, rows: Mask) -> Values:
+        differenced = self.differenced
+
+        def probe(x: Array) -> Array:
+            values = self._stored(x, lambda: self._evaluate(x, self._differenced)[:, 0])
+            if values.ndim == 2:  # A probe may fall on a point of the run.
+                return values[rows, 0]
+            if len(values) != differenced.sum():
+                return np.full(rows.sum(), np.nan)
+            return values[rows[differenced]]
+
+        return probe
+
+    def _stored(self, x: Array, evaluate: Callable[[], Array]) -> Array:
+        """The result of `evaluate`, which is paid for only once."""
+        if x.tobytes() not in self.probes:
+            if len(self.probes) >= self.max_probes:
+                raise NoProbeError
+            try:
+                values = evaluate()
+            except EvaluationError:
+                self._keep(x, np.full(1, np.nan))
+                raise
+            self._keep(x, values)
+        return self.probes[x.tobytes()]
+
+    def _keep(self, x: Array, values: Array) -> None:
+        self.probes[x.tobytes()] = values
+        if self._journal is not None:
+            self._journal.append({"type": "probe", "x": x, "values": values})
+
+    def _evaluate(self, x: Array, functions: list[Function]) -> Array:
+        """Values and gradients, stacked; zeros stand for the gradients that are differenced."""
+        called: dict[tuple[int, ...], tuple[Any, Any]] = {}
+
+        def call(callable_: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
+            key = (id(callable_), *map(id, args))
+            if key not in called:
+                point: Any = x.copy()
+                if self._device is not None:
+                    track = any(f.fun is callable_ and not f.has_gradient for f in functions)
+                    point = torch.tensor(x, device=self._device, requires_grad=track)
+                called[key] = point, callable_(point, *args)
+            return called[key]
+
+        with torch.set_grad_enabled(self._device is not None or torch.is_grad_enabled()):
+            blocks = [self._block(function, call, len(x)) for function in functions]
+        if self.sizes is None:
+            self.sizes = [len(block) for block in blocks]
+        return np.concatenate(blocks)
+
+    def _block(self, function: Function, call: Callable[..., tuple[Any, Any]], dim: int) -> Array:
+        point, answer = call(function.fun, function.args)
+        gradient, position = None, self._functions.index(function)
+        if function.jac is True:
+            if not isinstance(answer, tuple | list) or len(answer) != 2:
+                raise TypeError(f"With jac=True, {function.name} must return (value, gradient).")
+            answer, gradient = answer
+        name = f"The value of {function.name}"
+        size = 1 if position == 0 else self.sizes and self.sizes[position]
+        values = as_array(answer, name).ravel() if position else as_vector(answer, name)
+        if not np.isfinite(values).all():  # A failed simulation need not get its shapes right.
+            values = values if size in (None, len(values)) else np.full(size or 1, np.nan)
+            return np.column_stack([values, np.full((len(values), dim), np.nan)])
+        values = as_vector(values, name, size or None)
+        if callable(function.jac):
+            gradient = call(function.jac, function.args)[1]
+        elif function.jac is not True:
+            automatic = self._device is not None
+            gradient = _autograd(answer, point, name) if automatic else np.zeros((len(values), dim))
+        name = f"The jac of {function.name}"
+        gradient = as_array(gradient, name)
+        if gradient.size and np.isnan(gradient).all():
+            gradient = np.full((len(values), dim), np.nan)
+        return np.column_stack([values, as_matrix(gradient, name, len(values), dim)])
+
+
+def _autograd(answer: Any, point: torch.Tensor, name: str) -> torch.Tensor:
+    if isinstance(answer, list | tuple) and all(isinstance(v, torch.Tensor) for v in answer):
+        answer = torch.cat([v.reshape(-1) for v in answer])
+    if not isinstance(answer, torch.Tensor) or not answer.requires_grad:
+        raise TypeError(
+            f"{name} is not a tensor computed from x, so autograd cannot differentiate it. "
+            "Give its jac, or pass x0 as an array to use finite differences."
+        )
+    rows = [
+        torch.autograd.grad(value, point, retain_graph=True, materialize_grads=True)[0]
+        for value in answer.reshape(-1)
+    ]
+    return torch.stack(rows)
+
+
+def unshared(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """Undo the cache that SciPy makes of `jac=True`, in which threads would mix up gradients."""
+    cached = type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun
+    return (fun.fun, True) if cached else (fun, jac)
+
+
+class _Report(NamedTuple):
+    """A worker's values and Jacobian, or why it has none, and what its simulation has learnt."""
+
+    answer: tuple[Array, Array] | Exception
+    learnt: dict[str, Any]
+
+    @property
+    def succeeded(self) -> bool:
+        return isinstance(self.answer, tuple) and bool(np.isfinite(self.answer[0]).all())
+
+
+def _work(twin: Simulation, x: Array) -> _Report:
+    answer: tuple[Array, Array] | Exception
+    try:
+        answer = twin(x)
+    except EvaluationError as error:
+        if not twin.probes:
+            raise EvaluationError(str(error)) from None  # A subclass might not be picklable.
+        answer = EvaluationError(str(error))
+    except NoProbeError as error:
+        answer = error
+    return _Report(answer, {k: vars(twin)[k] for k in ("sizes", "probes", "slopes", "_groups")})
+
+
+class Dispatched(Portable):
+    """Each point, with its finite differences, is one job on a copy of the simulation."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        self._promised: dict[bytes, float] = {}  # The probes that each running job may spend.
+
+    def job(self, x: Array, batch_size: int) -> Callable[[], _Report]:
+        whole, twin = self._simulation, copy.copy(self._simulation)
+        twin._journal, twin._groups, twin.slopes = None, copy.deepcopy(whole._groups), {}
+        twin.probes = dict(whole.probes) if x.tobytes() in whole.probes else {}
+        if np.isfinite(left := whole.max_probes - len(whole.probes)):
+            share = max(left // batch_size, whole.extra_calls + 1)
+            share = self._promised[x.tobytes()] = min(share, left - sum(self._promised.values()))
+            twin.max_probes = len(twin.probes) + share
+        return partial(_work, twin, x.copy())
+
+    def finish(self, x: Array, answer: _Report) -> tuple[Array, Array]:
+        whole, learnt = self._simulation, answer.learnt
+        self._promised.pop(x.tobytes(), None)
+        for key, values in learnt["probes"].items():
+            if key not in whole.probes or whole.probes[key].ndim < values.ndim:
+                whole._keep(np.frombuffer(key), values)
+        whole.slopes |= learnt["slopes"]
+        if answer.succeeded:
+            whole._groups = learnt["_groups"]
+        if isinstance(answer.answer, Exception):
+            raise answer.answer
+        return answer.answer
+
+
+def measure(simulation: Simulation, workers: Workers, points: Array) -> list[int]:
+    """Begin the first round, and learn `sizes` from the first of its points that succeeds.
+
+    The outcomes stay with the workers, for the run to tell.
+    """
+    for x in points:
+        workers.submit(x)
+    while not (good := [o.answer for o in workers.finished if o.answer and o.answer.succeeded]):
+        if len(workers.finished) == len(points):
+            causes = [outcome.error or outcome.answer.answer for outcome in workers.finished]
+            errors = [cause for cause in causes if isinstance(cause, BaseException)]
+            errors.sort(key=lambda error: isinstance(error, EvaluationError))
+            raise errors[0] if errors else EvaluationError("NaN or infinity")
+        workers.wait()
+    simulation.sizes = sizes = good[0].learnt["sizes"]
+    return sizes

@@ -1,0 +1,174 @@
+"""An `Expansion` in the caller's units: in NumPy for the inner optimizer, in torch for BoTorch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_nlc._arrays import TINY, Array, Indices
+from botorch_nlc.models.anchored.expansion import Expansion, Group
+from botorch_nlc.models.anchored.fit import LEAST_RATIO
+from botorch_nlc.models.posterior import OutputPosterior, Query, prior_covariance
+from botorch_nlc.models.surrogate import Surrogate
+
+_ROUNDING, _LEAST_VARIANCE = 1e-12, 1e-100  # As a share of the prior variance; in any units.
+
+
+class AnchoredSurrogate(Surrogate):
+    """The closed forms of an expansion around `anchor`, whose steps are measured in `unit`."""
+
+    has_hessian = True
+
+    def __init__(self, expansion: Expansion, anchor: Array, unit: Array, trust: float) -> None:
+        self.expansion, self.anchor, self.unit, self._trust = expansion, anchor, unit, trust
+        self._batch: tuple[bytes, Array] = b"", np.zeros(0)
+
+    def _step(self, x: Array) -> Array:
+        return (x - self.anchor) / self.unit
+
+    def _means(self, x: Array) -> tuple[Array, Array]:
+        changes, jacobian = self.changes(self.anchor, x - self.anchor)
+        return self.expansion.value + changes, jacobian
+
+    def values(self, x: Array) -> Array:
+        return self.means(x)[0] if self._step(x).any() else self.expansion.value
+
+    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
+        start = self._step(x)
+        changes, jacobian = self.expansion.changes(start + step / self.unit, self._trust)
+        if start.any():
+            changes -= self.expansion.changes(start, self._trust)[0]
+        jacobian /= self.unit
+        return changes, jacobian
+
+    def table(self, points: Array) -> Array:
+        """`k x m x (d + 1)` values and gradients. Each output asks in turn, so the last is kept."""
+        if self._batch[0] != (key := points.tobytes()):
+            self._batch = key, np.array([np.column_stack(self.means(x)) for x in points])
+        return self._batch[1].reshape(len(points), len(self.expansion.value), len(self.unit) + 1)
+
+    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
+        return self.expansion.hessian(self._step(x), weights, self._trust, unit / self.unit)
+
+    def hessian_product(self, x: Array, vectors: Array) -> Array:
+        return (
+            self.expansion.hessian_product(self._step(x), vectors / self.unit, self._trust)
+            / self.unit
+        )
+
+    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+        values, jacobian = self.expansion.variances(self._step(x), outputs)
+        return values, jacobian / self.unit
+
+    def prior_variance(self, output: int) -> float:
+        return max(float(self.expansion.prior_variances()[output]), TINY)
+
+
+class _Mean(torch.autograd.Function):
+    """One output's values and gradients at `k x d` points."""
+
+    @staticmethod
+    def forward(ctx: Any, X: Tensor, surrogate: AnchoredSurrogate, output: int) -> Any:
+        ctx.points, ctx.surrogate, ctx.output = X.detach().cpu().numpy().copy(), surrogate, output
+        table = surrogate.table(ctx.points)[:, output]
+        values, gradients = X.new_tensor(table[:, :1]), X.new_tensor(table[:, 1:])
+        ctx.save_for_backward(gradients)
+        return values, gradients
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None, None]:
+        total, along = outer[0] * ctx.saved_tensors[0], outer[1].detach().cpu().numpy()
+        bends = np.zeros(along.shape)
+        for i in np.flatnonzero(along.any(axis=1)):
+            vectors = np.zeros(ctx.surrogate.expansion.slope.shape)
+            vectors[ctx.output] = along[i]
+            bends[i] = ctx.surrogate.hessian_product(ctx.points[i], vectors)
+        return total + total.new_tensor(bends), None, None
+
+
+class _Solve(torch.autograd.Function):
+    """Multiplication by one kernel's symmetric `A^-1`, which is its own backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, group: Group, kernel: int) -> Tensor:
+        ctx.where, (_, n, k) = (group, kernel), group.inputs.shape
+        if not rows.numel():
+            return rows.clone()
+        stack = rows.detach().cpu().numpy().reshape(1, -1, n, k + 1)
+        solved = group.covariance.solve(stack, slice(kernel, kernel + 1))
+        return rows.new_tensor(solved).reshape(rows.shape)
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None, None]:
+        return _Solve.apply(outer[0], *ctx.where), None, None
+
+
+class AnchoredPosterior(OutputPosterior):
+    """The posterior of one output. That of a linear one has no variance."""
+
+    def __init__(self, surrogate: AnchoredSurrogate, output: int, like: Tensor) -> None:
+        self._surrogate, self._output, self._tensor = surrogate, output, like.new_tensor
+        self._group = next((g for g in surrogate.expansion.groups if output in g.outputs), None)
+
+    def mean(self, query: Query) -> Tensor:
+        parts = _Mean.apply(query.X.reshape(-1, query.X.shape[-1]), self._surrogate, self._output)
+        table = torch.cat(parts, -1) if query.gradients else parts[0]
+        return table.reshape(*query.X.shape[:-1], table.shape[-1]).flatten(-2)
+
+    def _inputs(self, group: Group, kernel: int, query: Query) -> tuple[Query, Tensor | None]:
+        """The query as the kernel sees it, and the `batch x q x k x d` derivatives of that."""
+        own, tensor, X = group.columns[kernel], self._tensor, query.X
+        unit = tensor(self._surrogate.unit[own])
+        steps = (X[..., own] - tensor(self._surrogate.anchor[own])) / unit
+        rate, gain = (tensor(part[kernel, 0]) for part in (group.warp.rate, group.warp.gain))
+        logs = (rate * steps).clamp_min(LEAST_RATIO - 1).log1p()
+        warped = torch.where(rate > 0, gain * logs / torch.where(rate > 0, rate, 1.0), steps)
+        rows, factors = (
+            tensor(group.stretch.directions[kernel]),
+            tensor(group.stretch.factors[kernel]),
+        )
+
+        def to_z(w: Tensor) -> Tensor:
+            return (w + (w @ rows.mT * (factors - 1)) @ rows) * group.gamma[kernel]
+
+        if not query.gradients:
+            return Query(to_z(warped)), None
+        each = tensor(np.eye(X.shape[-1])[:, own]) * (gain * (-logs).exp() / unit).unsqueeze(-2)
+        return Query(to_z(warped), True), to_z(each).mT
+
+    def covariance(self, left: Query, right: Query) -> Tensor:
+        group = self._group
+        if group is None:
+            first, second = (0 * self.mean(query) for query in (left, right))
+            zero = first.unsqueeze(-1) * second.unsqueeze(-2)
+            return _floored(zero, _LEAST_VARIANCE) if left is right else zero
+        kernel, row = np.argwhere(group.outputs == self._output)[0].tolist()
+        (a, by_left), (b, by_right) = (self._inputs(group, kernel, q) for q in (left, right))
+        data, ones = (
+            Query(self._tensor(group.inputs[kernel]), True),
+            self._tensor(1.0 + 0 * group.columns[0]),
+        )
+        second = prior_covariance(group.kernel, ones, b, data)
+        first = second if left is right else prior_covariance(group.kernel, ones, a, data)
+        inner = prior_covariance(group.kernel, ones, a, b)
+        inner = inner - first @ _Solve.apply(second, group, kernel).mT
+        inner = _floored(inner, _ROUNDING) if left is right else inner
+        inner = inner * max(group.variance[kernel, row], _LEAST_VARIANCE)
+        return _chain(_chain(inner, by_right).mT, by_left).mT
+
+
+def _floored(covariance: Tensor, least: float) -> Tensor:
+    """Add `least` to each variance, since BoTorch's transforms factorize what they get."""
+    return covariance + torch.diag_embed(least - covariance.diagonal(dim1=-1, dim2=-2).clamp_max(0))
+
+
+def _chain(rows: Tensor, derivatives: Tensor | None) -> Tensor:
+    """Apply the chain rule to the gradients along the last axis."""
+    if derivatives is None:
+        return rows
+    blocks = rows.unflatten(-1, (derivatives.shape[-3], derivatives.shape[-2] + 1))
+    slopes = (blocks[..., 1:].unsqueeze(-2) @ derivatives.unsqueeze(-4)).squeeze(-2)
+    return torch.cat([blocks[..., :1], slopes], -1).flatten(-2)

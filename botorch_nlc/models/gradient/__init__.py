@@ -1,0 +1,1 @@
+"""`GradientGP` and its parts."""

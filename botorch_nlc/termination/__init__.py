@@ -1,0 +1,1 @@
+"""Is it solved: the KKT conditions, the distance to the answer, statuses, wrong gradients."""

@@ -1,1 +1,0 @@
-"""Is it solved: optimality, statuses and the check of gradients."""
