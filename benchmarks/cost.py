@@ -16,8 +16,8 @@ from botorch_nlc.gp.kernels import Gaussian
 from botorch_nlc.gp.likelihood import (
     Hyperparameters,
     KernelConfig,
-    MarginalLikelihood,
     Observations,
+    Process,
 )
 from botorch_nlc.test_functions import ConstrainedRosenbrock
 
@@ -48,7 +48,7 @@ def likelihoods(dim):
 
     def ours():
         hyper = Hyperparameters(np.full(dim, dim**-0.5))
-        MarginalLikelihood(Observations(x, y), KernelConfig(Gaussian(), 1e10), hyper).gradient()
+        Process(Observations(x, y), KernelConfig(Gaussian(), 1e10), hyper).gradient()
 
     return _median_seconds(baseline, 9 if dim < 50 else 3), _median_seconds(ours, 30)
 

@@ -85,6 +85,15 @@ def as_matrix(value: Any, name: str, rows: int, columns: int) -> Array:
     return array.reshape(rows, columns)
 
 
+def as_scales(value: Any, size: int | None = None) -> Array:
+    """Read an `x_scale`: one positive number, or one for each of `size` variables."""
+    scales = as_vector(value, "x_scale")
+    size = len(scales) if size is None else size
+    if len(scales) not in (1, size) or not (np.isfinite(scales) & (scales > 0)).all():
+        raise ValueError(f"x_scale must be one or {size} positive numbers, got {value!r}.")
+    return scales * np.ones(size)
+
+
 def require_finite(array: Array, name: str) -> Array:
     """Return `array`, or name its first entry that is NaN or infinite."""
     if not np.isfinite(array).all():

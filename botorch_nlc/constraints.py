@@ -104,6 +104,11 @@ class OutputConstraints:
         """The signed violation of each constraint, given all outputs along the last axis."""
         return excess(outputs[..., self.index], self.lower, self.upper)
 
+    def rescaled(self, offsets: Array, scales: Array) -> OutputConstraints:
+        """The same limits on `(outputs - offsets) / scales`."""
+        ends = (np.array([self.lower, self.upper]) - offsets[self.index]) / scales[self.index]
+        return OutputConstraints(self.index, *ends)
+
     def as_dict(self) -> dict[int, tuple[float, float]]:
         """The form that `parse` reads."""
         return {
@@ -203,6 +208,10 @@ class Polytope:
             (self.row_lower - value)[kept] / norms[kept],
             (self.row_upper - value)[kept] / norms[kept],
         )
+
+    def reflected(self, x: Array, step: Array) -> Array:
+        """`x + step`, with each entry of the step turned back where it would cross a bound."""
+        return x + np.where((self.lower <= x + step) & (x + step <= self.upper), step, -step)
 
     def violation(self, x: Array) -> float:
         """The largest violation at `x`."""

@@ -72,6 +72,7 @@ class MomentAcquisition(AcquisitionFunction):
     """Minus the paper's `q`, for a `q` that depends on the marginal moments at one point."""
 
     _uses_jacobian = False
+    _origin: tuple[Any, Any] = 0.0, 0.0  # From which `_q` measures the point, and the means.
     X_pending = None
 
     def __init__(self, model: Model, constraints: OutputLimits | None) -> None:
@@ -93,20 +94,21 @@ class MomentAcquisition(AcquisitionFunction):
     def _q(self, at: Moments, by: Moments) -> float:
         """Return `q`, which is minimized, and add its partial derivatives to `by`."""
 
-    def _mean_alone(self, held: OutputConstraints) -> tuple[int, float] | None:
+    def _mean_alone(self, enforced: OutputConstraints) -> tuple[int, float] | None:
         """The output and the sign, if `q` is one signed mean wherever these constraints hold."""
         return None
 
-    def _q_with_gradient(self, surrogate: Surrogate, x: Array) -> tuple[float, Array]:
-        """`q` and its total derivative at one point, without building a graph."""
-        mean, jacobian = surrogate.means(x)
-        at = Moments(x, mean, np.zeros(len(mean)), jacobian)
+    def _q_with_gradient(self, surrogate: Surrogate, step: Array) -> tuple[float, Array]:
+        """`q` and its total derivative after a step from the center, without building a graph."""
+        (changes, jacobian), (x0, y0) = surrogate.changes(step), self._origin
+        mean = (surrogate.value - y0) + changes
+        at = Moments((surrogate.center - x0) + step, mean, np.zeros(len(mean)), jacobian)
         by, needed = at.zeros(), self._uncertain.copy()
         if self._exploration:
             needed[self._constraints.index] |= self._constraints.excess(mean) != 0
         uncertain = np.flatnonzero(needed)
         if len(uncertain):
-            variance, variance_jacobian = surrogate.variances(x, uncertain)
+            variance, variance_jacobian = surrogate.variances(step, uncertain)
             at.sigma[uncertain] = np.sqrt(np.maximum(variance, TINY))
         value = self._q(at, by)
         gradient = by.x + by.mean @ jacobian
@@ -114,7 +116,7 @@ class MomentAcquisition(AcquisitionFunction):
             by_variance = by.sigma[uncertain] * (variance > TINY) / (2 * at.sigma[uncertain])
             gradient += by_variance @ variance_jacobian
         if self._uses_jacobian:
-            gradient += surrogate.hessian_product(x, by.jacobian)
+            gradient += surrogate.hessian_product(step, by.jacobian)
         return value, gradient
 
     @t_batch_mode_transform(expected_q=1)
@@ -128,8 +130,8 @@ class MomentAcquisition(AcquisitionFunction):
         jacobian = mean_jacobian(self.model, X) if self._uses_jacobian else mean[..., None][..., :0]
         q = _Formula.apply(
             self,
-            X.reshape(-1, d),
-            mean.reshape(-1, m),
+            X.reshape(-1, d) - X.new_tensor(self._origin[0]),
+            mean.reshape(-1, m) - mean.new_tensor(self._origin[1]),
             sigma.reshape(-1, m),
             jacobian.reshape(batch.numel(), m, jacobian.shape[-1]),
         )
@@ -163,7 +165,7 @@ def _density(z: Array) -> Array:
 def squared_violation(
     at: Moments, by: Moments, limits: OutputConstraints, weight: float, *, explore: bool = False
 ) -> float:
-    """`q_mu2`; or `q_exp`, which forgives one standard deviation of each violation."""
+    """`q_mu2` (38); or `q_exp` (43), which forgives one standard deviation of each violation."""
     if weight == 0:
         return 0.0
     gap = limits.excess(at.mean)
@@ -177,7 +179,7 @@ def squared_violation(
 def confidence_bound(
     at: Moments, by: Moments, index: int, sign: float, omega: float, weight: float = 1.0
 ) -> float:
-    """`q_UC = mu - omega sigma`."""
+    """`q_UC = mu - omega sigma`: equation 17."""
     by.mean[index] += weight * sign
     by.sigma[index] -= weight * omega
     return weight * (sign * at.mean[index] - omega * at.sigma[index])
@@ -186,7 +188,7 @@ def confidence_bound(
 def expected_improvement(
     at: Moments, by: Moments, index: int, sign: float, best: float, weight: float = 1.0
 ) -> float:
-    """`q_EI`, minus the expected improvement on `best`."""
+    """`q_EI`, minus the expected improvement on `best`: equation 18."""
     gain, sigma = sign * (best - at.mean[index]), at.sigma[index]
     z = np.clip(gain, -_FAR * sigma, _FAR * sigma) / sigma
     density, chance = _density(z), ndtr(z)
@@ -198,7 +200,7 @@ def expected_improvement(
 
 
 def feasibility(at: Moments, by: Moments, limits: OutputConstraints, weight: float = 1.0) -> float:
-    """The probability that all inequality constraints hold."""
+    """The probability that all inequality constraints hold: the factor in equations 40 and 41."""
     mean, sigma = at.mean[limits.index], at.sigma[limits.index]
     low, high = (
         np.clip(limit - mean, -_FAR * sigma, _FAR * sigma) / sigma

@@ -17,14 +17,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_nlc.acquisition.base import MomentAcquisition
-from botorch_nlc.acquisition.feasibility import (
-    FeasibilityWeightedConfidenceBound,
-    FeasibilityWeightedImprovement,
-)
 from botorch_nlc.acquisition.lagrangian import ExactAugmentedLagrangian
 from botorch_nlc.acquisition.penalties import (
     ConstraintPenalty,
     ExplorationPenalty,
+    FeasibilityWeightedConfidenceBound,
+    FeasibilityWeightedImprovement,
     PenalizedConfidenceBound,
     PenalizedExpectedImprovement,
 )

@@ -39,9 +39,10 @@ class Kept(NamedTuple):
 class Lagrangian:
     """`q_L = f + psi . c + rho (|c|^2 - |min(0, psi / 2 rho + c)|^2)`, the min on inequalities.
 
-    The multipliers `psi = -M^-1 J grad f` minimize the paper's `Psi`, with
-    `M = J J' + alpha1 diag(c^2 on inequalities) + alpha2 |violation|^2 I`. An inequality's is then
-    raised to zero: a negative one would add `-psi^2 / 4 rho`, and so make false minima.
+    It is the paper's equation 46. The multipliers `psi = -M^-1 J grad f` (61) minimize `Psi`
+    (32), with `M = J J' + alpha1 diag(c^2 on inequalities) + alpha2 |violation|^2 I`. An
+    inequality's is then raised to zero: a negative one would add `-psi^2 / 4 rho`, and so make
+    false minima.
     """
 
     limits: OutputConstraints

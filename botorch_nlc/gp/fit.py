@@ -13,8 +13,8 @@ from botorch_nlc._arrays import TINY, Array
 from botorch_nlc.gp.likelihood import (
     Hyperparameters,
     KernelConfig,
-    MarginalLikelihood,
     Observations,
+    Process,
 )
 
 # Limits on gamma times the extent of the data, and on variances relative to that of the data.
@@ -69,7 +69,7 @@ class _Objective:
             limits.append(np.multiply(_VARIANCE_RANGE, self.spread))
             limits.extend(np.multiply(_NOISE_RANGE, size) for size in self.noise_sizes)
         self.lower, self.upper = np.log(limits).T
-        self.best: tuple[float, Array, MarginalLikelihood] | None = None
+        self.best: tuple[float, Array, Process] | None = None
 
     def hyperparameters(self, theta: Array) -> Hyperparameters:
         values, noise = np.exp(theta), np.zeros(2)
@@ -87,21 +87,21 @@ class _Objective:
             values = np.concatenate([values, [hyper.variance or self.spread / reach**4], noise])
         return np.log(np.maximum(values, TINY))
 
-    def __call__(self, theta: Array) -> tuple[float, MarginalLikelihood]:
+    def __call__(self, theta: Array) -> tuple[float, Process]:
         if self.best is not None and np.allclose(theta, self.best[1], rtol=0, atol=1e-12):
             return self.best[0], self.best[2]
-        likelihood = MarginalLikelihood(self.data, self.config, self.hyperparameters(theta))
+        process = Process(self.data, self.config, self.hyperparameters(theta))
         deviation = theta[: self.dim] - theta[: self.dim].mean()
-        loss = likelihood.loss + self.search.shrinkage * (deviation @ deviation) / 2
+        loss = process.loss + self.search.shrinkage * (deviation @ deviation) / 2
         if not np.isfinite(loss):
             raise np.linalg.LinAlgError("The likelihood is not finite.")
         if self.best is None or loss < self.best[0]:
-            self.best = (loss, theta.copy(), likelihood)
-        return loss, likelihood
+            self.best = (loss, theta.copy(), process)
+        return loss, process
 
     def with_gradient(self, theta: Array) -> tuple[float, Array]:
-        loss, likelihood = self(theta)
-        parts = likelihood.gradient()
+        loss, process = self(theta)
+        parts = process.gradient()
         deviation = theta[: self.dim] - theta[: self.dim].mean()
         gradient = parts.gamma + self.search.shrinkage * deviation
         if self.noisy:
@@ -153,7 +153,7 @@ def fit(
     start: Hyperparameters,
     unit: Array,
     seed: int | None,
-) -> tuple[Hyperparameters, MarginalLikelihood]:
+) -> Process:
     """Screen candidates, then descend from the best.
 
     Args:
@@ -168,7 +168,7 @@ def fit(
         LinAlgError: If no candidate can be factorized.
     """
     if not len(unit):
-        return start, MarginalLikelihood(data, config, start)
+        return Process(data, config, start)
     objective = _Objective(data, config, search, unit)
     # One point, or a constant output, says nothing about length scales.
     informative = seed is not None and np.ptp(data.x, axis=0).any() and data.centered.any()
@@ -179,5 +179,4 @@ def fit(
         raise np.linalg.LinAlgError("No hyperparameters give a finite likelihood.")
     if informative and search.max_evals:
         _descend(objective, objective.best[1])
-    _, theta, likelihood = objective.best
-    return objective.hyperparameters(theta), likelihood
+    return objective.best[2]

@@ -129,20 +129,19 @@ def kernel_named(name: str) -> Kernel:
 
 
 def gram(u: Array, k: Profile) -> Array:
-    """The covariance of values and gradients, interleaved by point.
+    """The covariances of values and gradients, interleaved by point: the paper's equation 4.
 
     Args:
-        u: `n x n x r` differences between the points.
-        k: The `n x n` profile at those differences.
+        u: `g x n x n x p` differences between the points of `g` kernels.
+        k: The `g x n x n` profile at those differences.
     """
-    n, _, r = u.shape
-    padded = np.zeros((n, n, r + 1))
-    padded[..., 1:] = u
-    out = np.empty((n, r + 1, n, r + 1))
-    np.einsum("ija,ijb->iajb", -k.k2[..., None] * padded, padded, out=out)
-    np.einsum("iaja->aij", out)[...] += k.k1
-    slope = k.k1[..., None] * u
-    out[:, 0, :, 0] = k.k0
-    out[:, 0, :, 1:] = slope
-    out[:, 1:, :, 0] = -slope.transpose(0, 2, 1)
-    return out.reshape(n * (r + 1), n * (r + 1))
+    g, n, _, p = u.shape
+    left, right = np.zeros((g, n, p + 1, n, 1)), np.zeros((g, n, 1, n, p + 1))
+    left[:, :, 1:, :, 0] = (-k.k2[..., None] * u).swapaxes(2, 3)
+    left[:, :, 0, :, 0] = k.k1
+    right[:, :, 0, :, 1:] = u
+    out = left * right
+    out[:, :, 0, :, 0] = k.k0
+    out[:, :, 1:, :, 0] = (-k.k1[..., None] * u).swapaxes(2, 3)
+    np.einsum("giaja->gaij", out)[:, 1:] += k.k1[:, None]
+    return out.reshape(g, n * (p + 1), -1)

@@ -1,17 +1,21 @@
-"""The marginal likelihood of one output: its data, the nugget, closed forms and gradient."""
+"""A plain GP of one output: its data, its nugget, and its marginal likelihood with the gradient.
+
+Equation numbers are those of Marchildon and Zingg (2025).
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from botorch_nlc._arrays import TINY, Array, Mask
-from botorch_nlc.gp.covariance import factorize, require_factorizable
+from botorch_nlc._arrays import TINY, Array, Indices
+from botorch_nlc.gp.covariance import Covariance, Points
 from botorch_nlc.gp.kernels import Kernel, Profile
+
+_SMALL = 60  # Up to this order, splitting a covariance takes longer than factorizing it whole.
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,11 @@ class Observations:
     y: Array
     noise: Array | None = None
 
-    @cached_property
-    def observed(self) -> Mask | None:
-        """Which entries of `y` are present, or None if all are."""
-        missing = np.isnan(self.y)
-        return ~missing if missing.any() else None
+    def at(self, rows: Indices) -> Observations:
+        """Some of the points."""
+        return Observations(
+            self.x[rows], self.y[rows], None if self.noise is None else self.noise[rows]
+        )
 
     @cached_property
     def counts(self) -> Array:
@@ -73,7 +77,7 @@ class Hyperparameters:
 
 
 class Nugget:
-    """`eta = (largest absolute row sum of K) / (max_condition - 1)`, in `O(n^2 d)`.
+    """`eta = (largest absolute row sum of K) / (max_condition - 1)`: equation 10, in `O(n^2 d)`.
 
     By Gershgorin's theorem `K + eta I` then has a condition number of at most `max_condition`.
     With relative noise `N` the matrix is `K + N + eta (I + N)`. Preconditioning it with
@@ -124,24 +128,24 @@ class LossGradient(NamedTuple):
     noise: Array
 
 
-class MarginalLikelihood:
-    """The covariance of `data` at fixed hyperparameters, factorized.
+class Process:
+    """A GP with a constant prior mean, conditioned on `data` at fixed hyperparameters.
+
+    With `r = y - mean` and `N` observations, minus the logarithm of equation 13 is
+
+        loss = (r' A^-1 r / variance + N log(2 pi variance) + log det A) / 2 + log det P,
+
+    where `P` is the preconditioner of equation 8: one for a value, and `gamma` for a gradient.
 
     Attributes:
         loss: The negative log marginal likelihood.
-        mean: The constant mean, at its maximum-likelihood value unless one was given.
-        variance: The prior variance, likewise.
+        hyper: With the mean and the variance of equations 14 and 15, unless they were given.
         weights: `A^-1 (y - mean)` in the coordinates `z = gamma * x`, as `n x (d + 1)`.
     """
 
     def __init__(self, data: Observations, config: KernelConfig, hyper: Hyperparameters) -> None:
         n, d = data.x.shape
-        require_factorizable(n * min(n, d + 1))
-        self._data = data
-        self._z = z = (data.x - data.x[0]) * hyper.gamma
-        self._k = k = config.kernel.profile(cdist(z, z, "sqeuclidean") / 2)
-        self.nugget = Nugget(z, k, config.max_condition)
-        units = np.append(1.0, hyper.gamma)
+        self.data, self.config, units = data, config, np.append(1.0, hyper.gamma)
 
         self._noise = self._inferred = np.zeros(d + 1)
         if data.noise is not None or any(hyper.noise):
@@ -149,12 +153,19 @@ class MarginalLikelihood:
             self._inferred = np.repeat(hyper.noise, [1, d]) / (hyper.variance * units**2)
             known = 0.0 if data.noise is None else data.noise / (hyper.variance * units**2)
             self._noise = self._inferred + known
+        missing, self._z = np.isnan(data.y), (data.x - data.x[0]) * hyper.gamma
+        isotropic = not self._noise[..., 1:].any() and (missing[:, 1:] == missing[:, 1:2]).all()
+        points = Points(self._z[None], split=bool(isotropic) and missing.size > _SMALL)
+        k = points.profile(config.kernel, np.ones(1))
+        self._k = Profile(*(part[0] for part in k))
+        self.nugget = Nugget(self._z, self._k, config.max_condition)
         shift = np.zeros((n, d + 1)) + self._noise + self.nugget.value * (1 + self._noise)
-        self.solver = factorize(z, k, shift, data.observed, not self._noise[..., 1:].any())
+        shift[missing] = np.inf
+        self.covariance = Covariance(points, np.ones(1), k, shift[None])
 
         columns = np.zeros((2, n, d + 1))
         columns[0], columns[1, :, 0] = data.centered / units, 1.0
-        solved = self.solver.solve(columns)
+        solved = self.covariance.solve(columns[None])[0]
         if hyper.mean is None:
             offset = solved[0, :, 0].sum() / solved[1, :, 0].sum()
         else:
@@ -167,22 +178,23 @@ class MarginalLikelihood:
         count = data.counts.sum()
         closed_form = max(self._misfit / count, TINY)
         self.variance = closed_form if hyper.variance is None else hyper.variance
+        self.hyper = replace(hyper, mean=self.mean, variance=self.variance)
         self.loss = float(
             (self._misfit / self.variance + count * np.log(2 * np.pi * self.variance)) / 2
-            + self.solver.logdet / 2
+            + self.covariance.logdet[0] / 2
             + data.counts[1:] @ np.log(hyper.gamma)
         )
 
     def gradient(self) -> LossGradient:
-        """Differentiate the loss, through the nugget too."""
+        """Differentiate the loss, through the nugget too: `tr((A^-1 - w w' / variance) dA) / 2`."""
         weights = self.weights / np.sqrt(self.variance)
-        logdet_by_z, logdet_by_shift = self.solver.logdet_gradients()
+        logdet_by_z, logdet_by_shift = self.covariance.logdet_gradients()
         by_z = (logdet_by_z - self._quadratic_by_z(weights)) / 2
         by_shift = (logdet_by_shift - weights**2) / 2
         by_noise = (1 + self.nugget.value) * by_shift
         by_all_noise = (by_noise * self._noise).sum(0)
         by_inferred = by_noise.sum(0) * self._inferred
-        counts = self._data.counts
+        counts = self.data.counts
         by_gamma = (
             (self._z * by_z).sum(0)
             + (by_shift * (1 + self._noise)).sum() * self.nugget.gradient()

@@ -1,57 +1,78 @@
-"""The posterior of one output."""
+"""The posterior mean and variance of a stack of GPs, with their derivatives in closed form.
+
+Shapes are those of `covariance`. A query `z` is `g x 1 x k`, and `u_i = z - z_i` is its difference
+from each point of the data. These are equations 11 and 12 of Marchildon and Zingg (2025).
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from botorch_nlc._arrays import Array
-from botorch_nlc.gp.kernels import Profile
-from botorch_nlc.gp.likelihood import (
-    Hyperparameters,
-    KernelConfig,
-    MarginalLikelihood,
-    Observations,
-)
+from botorch_nlc._arrays import TINY, Array
+from botorch_nlc.gp.covariance import Covariance
+from botorch_nlc.gp.kernels import Kernel
 
 
-def weighted_gradient(u: Array, k: Profile, weights: Array) -> Array:
-    """The gradient of `cov(f(z), data) . weights`, given the differences `u` from the data."""
-    a, b = weights[:, 0], weights[:, 1:]
-    return k.k1 @ b - (k.k1 * a + k.k2 * (u * b).sum(1)) @ u
+class KernelSum:
+    """`f(z) = sum_i a_i k0 + k1 u_i' b_i`: a posterior mean, less the prior's.
+
+    Args:
+        kernel: Gives `k0` to `k3`.
+        inputs: The `g x n x k` points `z_i`.
+        weights: `A^-1 y`: for each output and point, `a_i` and then `b_i`.
+    """
+
+    def __init__(self, kernel: Kernel, inputs: Array, weights: Array) -> None:
+        self.kernel, self.inputs = kernel, inputs
+        self._a, self._b = weights[..., 0], np.ascontiguousarray(weights[..., 1:])
+        self._rho = (inputs**2).sum(2)[:, None] / 2
+        self._k = kernel.profile(self._rho)
+        self._e = -np.einsum("gnk,grnk->grn", inputs, self._b)
+        self._radial = self._k.k1 * self._a + self._k.k2 * self._e
+
+    def tangent(self) -> tuple[Array, Array]:
+        """`f(0)`, and the gradient `sum_i k1 b_i - (k1 a_i + k2 u_i' b_i) u_i` there."""
+        gradient = (self._k.k1[:, :, None] @ self._b)[:, :, 0] + self._radial @ self.inputs
+        return (self._k.k0 * self._a + self._k.k1 * self._e).sum(2), gradient
+
+    def remainder(self, z: Array) -> tuple[Array, Array]:
+        """`f(z)` less its tangent plane at the origin, and the gradient of that.
+
+        It is summed from the kernel's increments, without cancellation. So it vanishes at the
+        origin whatever the nugget, and keeps its relative accuracy however short `z` is.
+        """
+        a, e, total = self._a, self._e, self._radial.sum(2)
+        half = (z * z).sum(2) / 2
+        p = (self._b.reshape(len(z), -1, z.shape[2]) @ z.swapaxes(1, 2)).reshape(a.shape)
+        delta = half[..., None] - z @ self.inputs.swapaxes(1, 2)
+        change = self.kernel.increments(self._rho, self._k, delta)
+        value = (a * change.rest0 + e * change.rest1 + p * change.change1).sum(2)
+        radial = a * change.change1 + e * change.change2 + (self._k.k2 + change.change2) * p
+        gradient = radial @ self.inputs + (change.change1[:, :, None] @ self._b)[:, :, 0]
+        return value - half * total, gradient - (radial.sum(2) + total)[..., None] * z
+
+    def hessian(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The Hessian of each kernel's weighted sum of outputs, as `level I + left' right`.
+
+        With `e_i = u_i' b_i`, it is the sum over the points of
+
+            (k2 a_i + k3 e_i) u_i u_i' - k2 (b_i u_i' + u_i b_i') - (k1 a_i + k2 e_i) I.
+        """
+        (g, r, n, width), weights = self._b.shape, weights[:, None]
+        a = (weights @ self._a).swapaxes(1, 2)
+        b = (weights @ self._b.reshape(g, r, -1)).reshape(g, n, width)
+        u = z - self.inputs
+        k = self.kernel.profile((u * u).sum(2, keepdims=True) / 2)
+        e = (u * b).sum(2, keepdims=True)
+        left = np.concatenate([(k.k2 * a + k.k3 * e) * u - k.k2 * b, -k.k2 * u], axis=1)
+        return -(k.k1 * a + k.k2 * e).sum(1, keepdims=True), left, np.concatenate([u, b], axis=1)
 
 
-class Process:
-    """A GP conditioned on its observations: `mean(x) = constant + cov(x, data) . weights`."""
-
-    def __init__(
-        self,
-        data: Observations,
-        config: KernelConfig,
-        hyper: Hyperparameters,
-        likelihood: MarginalLikelihood | None = None,
-    ) -> None:
-        likelihood = likelihood or MarginalLikelihood(data, config, hyper)
-        self.data, self.config, self.constant = data, config, likelihood.mean
-        self.hyper = replace(hyper, mean=likelihood.mean, variance=likelihood.variance)
-        self.variance, self.weights = likelihood.variance, likelihood.weights
-        self.solver, self.nugget = likelihood.solver, likelihood.nugget.value
-
-    def _covariance(self, x: Array) -> tuple[Array, Profile, Array]:
-        u = (x - self.data.x) * self.hyper.gamma
-        k = self.config.kernel.profile((u * u).sum(1) / 2)
-        return u, k, np.column_stack([k.k0, k.k1[:, None] * u])
-
-    def mean(self, x: Array) -> Array:
-        """The mean at `x`, then its gradient."""
-        u, k, covariance = self._covariance(x)
-        value = self.constant + float(np.vdot(covariance, self.weights))
-        return np.append(value, weighted_gradient(u, k, self.weights) * self.hyper.gamma)
-
-    def relative_variance(self, x: Array) -> tuple[float, Array]:
-        """The variance at `x` over the prior variance, and its gradient."""
-        u, k, covariance = self._covariance(x)
-        solved = self.solver.solve(covariance[None])[0]
-        variance = max(1 - float(np.vdot(covariance, solved)), 0.0)
-        return variance, -2 * weighted_gradient(u, k, solved) * self.hyper.gamma
+def relative_variance(kernel: Kernel, covariance: Covariance, u: Array) -> tuple[Array, Array]:
+    """`1 - c' A^-1 c` for the covariance `c = (k0, k1 u_i)` with the data, and its gradient."""
+    k = kernel.profile((u * u).sum(2, keepdims=True) / 2)
+    cross = np.concatenate([k.k0, k.k1 * u], axis=2)
+    solved = covariance.solve(cross[:, None])[:, 0]
+    a, b = solved[..., :1], solved[..., 1:]
+    gradient = k.k1 * b - (k.k1 * a + k.k2 * (u * b).sum(2, keepdims=True)) * u
+    return np.maximum(1 - (cross * solved).sum((1, 2)), TINY), -2 * gradient.sum(1, keepdims=True)

@@ -13,11 +13,11 @@ from scipy.sparse import csr_array
 from botorch_nlc._arrays import Array, Mask, row_norms
 
 SMALL = 250  # Variables. Up to here, dense products and DAQP take less than this module's overhead.
-_SPARSE = 0.05  # The share of entries up to which a row counts as sparse.
-_STIFF = 1e7  # The weight of a held limit, beside a Hessian of size one.
+_SPARSE = 0.05  # The fraction of entries up to which a row counts as sparse.
+_STIFF = 1e7  # The weight of an active limit, beside a Hessian of size one.
 _UPDATED = 0.12  # Limits that may change, for each variable, before factorizing anew is quicker.
-_REFINEMENTS = 30
-_EXCHANGES = 25
+_REFINEMENTS = 30  # Rounds of the method of multipliers.
+_EXCHANGES = 25  # Working sets that are tried.
 _SETBACKS, _FEW = 3, 8  # Exchanges that may fail to get smaller; limits that are a small one.
 _INFINITE = 1e30  # DAQP's.
 
@@ -85,10 +85,13 @@ def cholesky(matrix: Array, overwrite: bool = False) -> Array | None:
 
 
 class EqualityQP:
-    """Minimizes `gradient' s + s' hessian s / 2` with some of `(rows @ s, s)` held at limits.
+    """Minimizes `gradient' s + s' hessian s / 2` with an active set of `(rows @ s, s)` at limits.
 
-    It is the method of multipliers with a stiff penalty, so the held rows may be dependent. One
-    factorization serves, through Woodbury's formula, for all sets of limits that are near its own.
+    It is the method of multipliers with a stiff penalty, so the active rows may be dependent. One
+    factorization serves, through Woodbury's formula, for all active sets that are near its own.
+    With the active rows `N` and their limits `b`, each round is
+
+        s -= (H + stiff N' N)^-1 (g + H s + N' (y + stiff (N s - b))),      y += stiff (N s - b).
     """
 
     def __init__(self, hessian: Array, gradient: Array, rows: Array, tol: float) -> None:
@@ -135,7 +138,7 @@ class EqualityQP:
         (factor, white, weights), k = inverse, len(self._dense)
         step, multipliers, last = limits[k:].copy(), np.zeros(len(active)), np.inf
         gap = (self.values(step) - limits) * active
-        for turn in range(_REFINEMENTS):
+        for round_ in range(_REFINEMENTS):
             residual = (
                 self._gradient + self._hessian @ step + self._combined(multipliers + _STIFF * gap)
             )
@@ -145,7 +148,7 @@ class EqualityQP:
             gap = (self.values(step) - limits) * active
             multipliers += _STIFF * gap
             error = float(np.abs(gap).max(initial=0.0))
-            if turn and (error <= 0.1 * self._tol or error > 0.9 * last):
+            if round_ and (error <= 0.1 * self._tol or error > 0.9 * last):
                 break
             last = error
         close = active[k:] & (np.abs(gap[k:]) <= self._tol)
@@ -232,13 +235,13 @@ class QuadraticProgram:
         return None
 
     def _exchange(self, sides: Array, tol: float) -> tuple[Solution, bool]:
-        """Hold the guessed limits, then exchange all that prove wrong at once.
+        """Take the guess as the working set, then exchange all that prove wrong at once.
 
         DAQP moves one limit at a time and factorizes without LAPACK, which at 1,000 variables takes
         a hundred times as long as one round here.
 
         Returns:
-            The last minimum on the held limits, and whether it is the solution.
+            The last minimum on the active set, and whether it is the solution.
         """
         equal, tried, fewest, setbacks = self.lower == self.upper, {sides.tobytes()}, np.inf, 0
         equality_qp = EqualityQP(self.hessian, self.gradient, self.rows, tol)

@@ -1,14 +1,13 @@
-"""`LocalOptimizer`: ask and tell."""
+"""`LocalOptimizer`: ask, tell, and the loop that keeps the workers busy."""
 
 from __future__ import annotations
 
 import logging
 import os
 import time
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -22,22 +21,13 @@ from botorch_nlc._arrays import (
     require_number,
 )
 from botorch_nlc.constraints import OutputLimits
-from botorch_nlc.loop.pending import Pending
-from botorch_nlc.loop.result import Progress, build_result
-from botorch_nlc.loop.resumption import Outage, StepCache, identity
-from botorch_nlc.loop.running import Scheduler
-from botorch_nlc.loop.start import Start
-from botorch_nlc.loop.workers import Workers, uninterrupted
+from botorch_nlc.errors import EvaluationError
+from botorch_nlc.loop.result import Progress
+from botorch_nlc.loop.session import Session
+from botorch_nlc.loop.workers import Pool, Workers, uninterrupted
 from botorch_nlc.problem.log import Evaluation, read_evaluation, read_point
-from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
-from botorch_nlc.search.batch import companions
-from botorch_nlc.search.incumbent import incumbent_assessment
-from botorch_nlc.search.local_state import LocalState
-from botorch_nlc.search.state import State
-from botorch_nlc.search.stepper import Stepper
 from botorch_nlc.search.strategies import Strategy
-from botorch_nlc.storage import records
 from botorch_nlc.storage.journal import Journal
 from botorch_nlc.termination.status import Status
 
@@ -93,42 +83,27 @@ class LocalOptimizer:
         journal: str | os.PathLike[str] | Journal | None = None,
         seed: int = 0,
     ) -> None:
-        stepper = Stepper.parse(
-            Problem.parse(
-                x0, bounds, linear_constraints, constraints, x_scale, (value_noise, gradient_noise)
-            ),
-            settings,
-            strategy,
-            tol,
-            seed,
+        self._session = Session(
+            x0,
+            bounds=bounds,
+            constraints=constraints,
+            linear_constraints=linear_constraints,
+            strategy=strategy,
+            settings=settings,
+            tol=tol,
+            x_scale=x_scale,
+            value_noise=value_noise,
+            gradient_noise=gradient_noise,
+            journal=journal,
+            seed=seed,
         )
-        self._local, self._stepper, self._log = LocalState.of(stepper), stepper, stepper.log
-        problem = self._log.problem
-        self._limit: Status | None = None
-        self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
-        self._resumed: Counter[bytes] = Counter()
-        self._steps, self._outage = StepCache(self._stepper), Outage(self._stepper)
-        self._start, self._pending = Start(self._stepper), Pending(self._stepper)
-        self._journal = (
-            journal if journal is None or isinstance(journal, Journal) else Journal(journal)
-        )
-        if self._journal is not None:
-            try:
-                self._journal.begin(records.header(problem, self._journal.layout))
-                self._replay(self._journal.records)
-            except BaseException:
-                self.close()
-                raise
-            self._take_up()
-        self._stored = len(self._log)
 
-    @property
-    def _state(self) -> State:
-        return self._local.current
-
-    @_state.setter
-    def _state(self, state: State) -> None:
-        self._local.current = state
+    @classmethod
+    def of(cls, session: Session) -> LocalOptimizer:
+        """The public face of a session that an interface has set up."""
+        optimizer = cls.__new__(cls)
+        optimizer._session = session
+        return optimizer
 
     @property
     def model(self) -> Model:
@@ -136,45 +111,11 @@ class LocalOptimizer:
 
         It has seen every evaluation so far, and is fitted anew at each access.
         """
-        if self._state.best is None:
+        stepper, state = self._session.stepper, self._session.state
+        if state.incumbent is None:
             raise RuntimeError("There is no model yet: tell a successful evaluation first.")
         with np.errstate(all="ignore"):
-            return self._stepper.fit(replace(self._state, trust=1.0))[1].eval()
-
-    def _replay(self, stored: list[records.Record]) -> None:
-        """Rebuild the state from records, without fitting a model."""
-        for record in stored:
-            if (evaluation := records.to_evaluation(record)) is not None:
-                self._resumed[identity(evaluation)] += 1
-                self._learn(evaluation)
-            elif (batch := records.to_batch(record)) is not None:
-                self._pending.hand_out(*batch, self._state)
-            elif (state := self._steps.state(record)) is not None:
-                self._state, self._pending.step = state, None
-
-    def _take_up(self) -> None:
-        """Give the simulation another chance, if the run so far ends in its failures."""
-        if self._state.best is None:
-            self._start.renew()
-            self._state = replace(self._state, proposal=None)
-        elif self._outage:
-            self._state, self._pending.step = self._outage.undone(), None
-
-    def _step_record(self) -> records.Record:
-        return self._steps.record(self._state)
-
-    def _propose(self) -> Array:
-        if self._state.proposal is None and self._state.best is None:
-            x = self._start.point(self._state, self._pending)
-            self._state = replace(self._state, proposal=x)
-        elif self._state.proposal is None:
-            state = self._stepper.propose(self._state)
-            with uninterrupted():
-                self._state, self._pending.step = state, None
-                if self._journal is not None:
-                    self._journal.append(self._step_record())
-        assert self._state.proposal is not None
-        return self._state.proposal
+            return stepper.fit(replace(state, model=replace(state.model, blend=1.0)))[1].eval()
 
     def ask(self, n: int | None = None) -> Array:
         """The next point to evaluate, or the next `n` as an `n x d` array.
@@ -186,43 +127,9 @@ class LocalOptimizer:
         Raises:
             FailedStartError: If the start failed and no other point has been told.
         """
-        if n is not None:
-            return self._ask_batch(require_integer(n, "n", 1))[0]
-        self._require_ready()
-        x = self._propose()
-        self._pending.add(x, self._state, companion=self._state.best is None and self._start.tried)
-        return x.copy()
-
-    def _require_ready(self) -> None:
-        if self._journal is not None:
-            self._journal.require_open()
-        if self._state.best is None:
-            self._start.require_hope(self._pending)
-
-    def _ask_batch(self, count: int) -> tuple[Array, records.Record | None]:
-        """The points, which begin with a new step if one is due, and the record of them."""
-        self._require_ready()
-        pending, step, first = self._pending, None, []
-        if pending.step is None or pending.needs_step:
-            step, state = self._propose(), self._state
-            if state.best is not None and step in self._log:
-                step = None
-            elif step not in pending:
-                first = [step]
-        else:
-            state = pending.step.state
-        out = np.vstack([pending.points, *first])
-        others = companions(self._stepper, state, out, count - len(first))
-        points = np.vstack([*first, others])
-        return points, self._hand_out(step, others) if len(points) else None
-
-    def _hand_out(self, step: Array | None, others: Array) -> records.Record:
-        record = records.from_batch(step, others)
-        with uninterrupted():
-            if self._journal is not None:
-                self._journal.append(record)
-            self._pending.hand_out(step, others, self._state)
-        return record
+        if n is None:
+            return self._session.ask()
+        return self._session.ask_batch(require_integer(n, "n", 1))[0]
 
     def tell(self, x: Any, values: Any, jacobian: Any) -> None:
         """Report an evaluation, at any point. NaN or infinity anywhere makes it a failure.
@@ -234,51 +141,17 @@ class LocalOptimizer:
                 of rows that one output has none. Such a point is no failure, but cannot show
                 convergence.
         """
-        self._record(read_evaluation(self._log, x, values, jacobian))
+        self._session.record(read_evaluation(self._session.log, x, values, jacobian))
 
     def tell_failure(self, x: Any, *, reason: str = "") -> None:
         """Report that the evaluation at `x` failed. It is not asked for again."""
-        self._record(Evaluation(read_point(self._log, x), None, str(reason) or "no reason given"))
-
-    def _record(self, evaluation: Evaluation) -> None:
-        if np.array_equal(evaluation.x, self._log.problem.start):
-            self._start.retry = False
-        # A rerun tells its warm start again.
-        if evaluation.x in self._log and self._resumed[key := identity(evaluation)]:
-            self._resumed[key] -= 1
-            if evaluation.x in self._pending:  # Or its second try at the start ends as the first.
-                self._pending.take(evaluation.x)
-                self._state = replace(self._state, proposal=None)
-            return
-        if self._journal is not None:
-            self._journal.require_open()
-        if (ticket := self._pending.find(evaluation.x)) is not None:
-            evaluation = evaluation._replace(companion=ticket.companion)
-        with uninterrupted():
-            try:
-                if self._journal is not None:
-                    self._journal.append(records.from_evaluation(evaluation, len(self._log)))
-            except OSError:  # Keep it in memory, and let no later line leave a gap in the file.
-                self.close()
-                raise
-            finally:
-                self._learn(evaluation)
-
-    def _learn(self, evaluation: Evaluation) -> None:
-        self._outage.note(evaluation, self._state)
-        with np.errstate(all="ignore"):
-            self._log.append(evaluation)
-            self._state, self._limit = self._pending.learn(self._state), None
-
-    def _status(self) -> Status:
-        if self._log.problem.noise and self._state.best is not None and self._pending.step is None:
-            self._propose()  # Under noise it takes a fit to judge the latest evaluation.
-        return self._local.status
+        point = read_point(self._session.log, x)
+        self._session.record(Evaluation(point, None, str(reason) or "no reason given"))
 
     @property
     def done(self) -> bool:
         """Whether the run has ended by itself. `ask` still answers, but to little purpose."""
-        return self._status() != Status.RUNNING
+        return self._session.done
 
     def result(self) -> OptimizeResult:
         """The incumbent, which is always an evaluated point, and how the run stands.
@@ -287,35 +160,7 @@ class LocalOptimizer:
         constraints, then one for each variable's bounds. With them the gradients sum to zero:
         `grad f + sum(multiplier * grad c) = 0`, so an upper limit has a positive multiplier.
         """
-        self._status()
-        result = build_result(self._log, self._state, self._stepper.tol, self._limit)
-        result.multipliers[: len(self._order)] = result.multipliers[self._order]
-        if self._outage and result.status not in (Status.CONVERGED, Status.RUNNING):
-            result.message += f" {self._outage.message}"
-        if result.status != Status.RUNNING and (note := self._replay_note()):
-            result.message += f" {note}"
-        return result
-
-    def _replay_note(self) -> str:
-        """Says so if every evaluation came from the journal."""
-        if self._journal is None or len(self._log) > self._stored:
-            return ""
-        return (
-            f"Nothing was evaluated: the run ends with the {self._stored} evaluations that the "
-            f"journal {self._journal.path} already holds. If the functions have changed since, "
-            "delete it or give another path."
-        )
-
-    def _best_feasible(self) -> int | None:
-        """The incumbent if it has converged or is judged through noise; else the best feasible."""
-        log, tol = self._log, self._stepper.tol
-        if self._status() in (Status.CONVERGED, Status.NOISE):
-            return self._state.best
-        feasible = [i for i, kkt in log.assessments.items() if kkt.infeasibility <= tol]
-        feasible += [
-            i for i in log.partial if log.violation(i) <= tol and log.problem.admits(log.x(i))
-        ]
-        return min(feasible, key=lambda i: log.values(i)[0], default=None)
+        return self._session.result()
 
     def run(
         self,
@@ -346,39 +191,172 @@ class LocalOptimizer:
         """
         if not callable(simulate):
             raise TypeError(f"simulate must be callable, got {simulate!r}.")
-        workers, dim = Workers.of(simulate, batch_size, executor), len(self._log.problem.x0)
+        session = self._session
+        workers, dim = Workers.of(simulate, batch_size, executor), len(session.log.problem.x0)
         budget, seconds = check_limits(dim, max_evals, max_time, callback, workers.size)
-        deadline, self._limit = time.monotonic() + seconds, None
-        if self._state.best is None or self.done:
-            self._take_up()
-        progress, result = Progress(disp, len(self._log), budget), None
+        deadline, session.limit = time.monotonic() + seconds, None
+        if not session.begun or self.done:
+            session.take_up()
+        progress, result = Progress(disp, len(session.log), budget), None
         try:
             report = partial(self._report, progress, callback)
-            self._limit = Scheduler(self, workers, budget, deadline, report)()
+            session.limit = _Scheduler(self, session, workers, budget, deadline, report)()
             result = self.result()
-            if not progress.shown and (note := self._replay_note()):
+            if not progress.shown and (note := session.replay_note()):
                 logger.warning("%s", note)
             return result
         finally:
             progress.close(result)
-            if self._journal is not None:
-                self._journal.secure()
+            if session.journal is not None:
+                session.journal.secure()
 
     def _report(self, progress: Progress, callback: Callable[[OptimizeResult], Any] | None) -> None:
-        assert self._state.best is not None
-        kkt = incumbent_assessment(self._log, self._state)
-        fun = self._log.y(self._state.best)[0, 0]
-        progress.update(len(self._log), fun, kkt.violation, kkt.optimality)
+        log, best = self._session.log, self._session.state.best
+        kkt = best.assessment(log)
+        progress.update(len(log), log.y(best.index)[0, 0], kkt.violation, kkt.optimality)
         if callback is not None:
             callback(self.result())
 
     def close(self) -> None:
         """Release the journal, so that another process may write it."""
-        if self._journal is not None:
-            self._journal.close()
+        self._session.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+@dataclass
+class _Scheduler:
+    """Drives an optimizer until it is done or a limit is reached.
+
+    Attributes:
+        optimizer: What asks and is told.
+        session: Its machinery.
+        workers: What evaluates.
+        budget: The most evaluations, earlier ones included.
+        deadline: On `time.monotonic`; nothing is begun after it.
+        report: Called after each evaluation. It may raise `StopIteration`.
+    """
+
+    optimizer: LocalOptimizer
+    session: Session
+    workers: Workers
+    budget: int
+    deadline: float
+    report: Callable[[], None]
+    _stopped: bool = False
+
+    def __call__(self) -> Status | None:
+        """Run, and return the limit that ended it, if one did."""
+        try:
+            return self._loop()
+        except Exception as error:
+            self._drain(error)
+            raise
+        finally:
+            with uninterrupted():
+                self.workers.close()
+                self._salvage()
+
+    def _loop(self) -> Status | None:
+        optimizer, workers = self.optimizer, self.workers
+        # Points that an earlier run or process left out are taken to be lost, and come first.
+        lost = [
+            x
+            for x in self.session.pending.points[-workers.size :]
+            if workers.size > 1 and not any(np.array_equal(x, out) for out in workers.points)
+        ]
+        while True:
+            if workers.finished:
+                self._tell()
+                self._report()
+            elif optimizer.done or self._limit() is not None:
+                workers.withdraw()
+                if not workers.points or self._abandons():
+                    return self._limit()
+                workers.wait()
+            elif count := self._wanted():
+                points, lost = lost[:count] or self._ask(count), []
+                for x in points:
+                    workers.submit(x)
+                if not len(points) and workers.points:
+                    workers.wait()
+                elif not len(points) and not optimizer.done:
+                    return Status.STALLED  # Each point that could be asked for has been.
+            elif not workers.finished:
+                workers.wait()
+
+    def _limit(self) -> Status | None:
+        if self._stopped:
+            return Status.STOPPED
+        if not self.session.begun:  # There would be no result.
+            return None
+        if len(self.session.log) >= self.budget:
+            return Status.BUDGET
+        return Status.TIME if time.monotonic() >= self.deadline else None
+
+    def _abandons(self) -> bool:
+        """A run that has its answer waits for what is still out, but not beyond `max_time`."""
+        if time.monotonic() < self.deadline or not self.optimizer.done:
+            return False
+        logger.warning("The run has ended; %d evaluations are given up.", len(self.workers.points))
+        return True
+
+    def _wanted(self) -> int:
+        """The number of points to submit now."""
+        session, room = self.session, self.workers.room()
+        log, out = session.log, len(self.workers.points)
+        left = self.budget - len(log) - out
+        if not session.begun and not out:
+            session.start.require_hope(session.pending, spent=left <= 0)
+            left = max(left, 1)
+        elif not session.begun and session.start.tried:
+            return 0  # One of those that are out may yet stand in for the start.
+        return max(min(room, left), 0)
+
+    def _ask(self, count: int) -> list[Array]:
+        optimizer, session = self.optimizer, self.session
+        if self.workers.size > 1:
+            return list(optimizer.ask(count))
+        x = optimizer.ask()
+        return [x] if not session.begun or x not in session.log else []
+
+    def _tell(self) -> None:
+        with uninterrupted():
+            outcome = self.workers.finished.popleft()
+            try:
+                answer = self.workers.unpack(outcome)
+            except EvaluationError as error:
+                self.optimizer.tell_failure(outcome.x, reason=str(error))
+                return
+            if not isinstance(answer, tuple | list) or len(answer) != 2:
+                raise TypeError(f"simulate must return (values, jacobian), got {answer!r:.80}.")
+            self.optimizer.tell(outcome.x, *answer)
+
+    def _report(self) -> None:
+        if self.session.begun and not self._stopped:
+            try:
+                self.report()
+            except StopIteration:
+                self._stopped = True
+
+    def _salvage(self) -> None:
+        """Tell what has finished, when another exception is already on its way to the caller."""
+        while self.workers.finished:
+            try:
+                self._tell()
+            except (Exception, KeyboardInterrupt, SystemExit) as error:
+                logger.debug("An evaluation gave nothing to keep: %r", error)
+
+    def _drain(self, error: Exception) -> None:
+        """Before an error ends the run, collect the evaluations that are being paid for."""
+        self.workers.withdraw()
+        self._salvage()
+        if isinstance(self.workers, Pool) and (count := len(self.workers.points)):
+            logger.warning("%r ends the run, once %d running evaluations are in.", error, count)
+        while self.workers.points:
+            self.workers.wait()
+            self._salvage()

@@ -11,19 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.search.state import State
-from botorch_nlc.search.stepper import Stepper
-
-_ROUNDING = 0.1  # Of its distance from the incumbent, by which a caller may move a point.
-_START_ROUNDING = 1e-3  # The same in scaled variables, while there is no incumbent.
+from botorch_nlc.search.stepper import State, Stepper
 
 
 @dataclass(frozen=True, eq=False)
 class Ticket:
-    """A pending point. An evaluation within `reach` of it, in scaled variables, answers it."""
+    """A pending point. An evaluation within `leeway` of it, measured in `unit`, answers it."""
 
     x: Array
-    reach: float
+    leeway: float
+    unit: Array
     companion: bool
 
 
@@ -67,28 +64,25 @@ class Pending:
         """The `p x d` pending points."""
         return np.array([t.x for t in self.tickets]).reshape(-1, len(self._log.problem.x0))
 
-    def _distance(self, a: Array, b: Array) -> Array:
-        return np.linalg.norm((a - b) / self._log.problem.unit, axis=-1)
-
     def add(self, x: Array, state: State, *, companion: bool = False) -> Ticket:
         """Note that `x` is out, unless that is known."""
         if (ticket := self.find(x)) is None or not np.array_equal(ticket.x, x):
-            reach = _START_ROUNDING
-            if state.best is not None:
-                reach = _ROUNDING * float(self._distance(x, self._log.x(state.best)))
-            self.tickets.append(ticket := Ticket(x.copy(), reach, companion))
+            leeway, unit = self._stepper.leeway(state, x), self._stepper.unit(state)
+            self.tickets.append(ticket := Ticket(x.copy(), leeway, unit, companion))
         return ticket
 
     def hand_out(self, step: Array | None, companions: Array, state: State) -> None:
         """Note a batch. `step` is None if the companions join the step that is awaited."""
         if step is not None:
-            near_start = state.best is None and not np.array_equal(step, self._log.problem.start)
+            near_start = state.incumbent is None and not np.array_equal(
+                step, self._log.problem.start
+            )
             ticket = self.add(step, state, companion=near_start)
             self.tickets.append(self.tickets.pop(self.tickets.index(ticket)))
             # A journal of other settings has the point, but not the state that proposed it.
-            known = state.proposal is not None and np.array_equal(state.proposal, step)
-            if known or state.best is None:
-                self.step = Awaited(ticket, replace(state, proposal=ticket.x), len(self._log))
+            known = state.trial is not None and np.array_equal(state.trial, step)
+            if known or state.incumbent is None:
+                self.step = Awaited(ticket, replace(state, trial=ticket.x), len(self._log))
         for x in companions:
             self.add(x, state, companion=True)
         if self.step is not None and not self.step.overtaken:
@@ -110,9 +104,9 @@ class Pending:
         """The pending point that an evaluation at `x` answers."""
         if not self.tickets:
             return None
-        distances = self._distance(self.points, x)
+        distances = np.array([np.linalg.norm((x - t.x) / t.unit) for t in self.tickets])
         nearest = self.tickets[int(distances.argmin())]
-        return nearest if distances.min() <= nearest.reach else None
+        return nearest if distances.min() <= nearest.leeway else None
 
     def take(self, x: Array) -> Awaited | None:
         """Strike off the point that `x` answers. Return the awaited step, if it is that."""
@@ -135,8 +129,8 @@ class Pending:
         learn, new = self._stepper.learn, len(self._log) - 1
         evaluation = self._log.evaluations[new]
         if (step := self.take(evaluation.x)) is None:
-            return learn(replace(state, proposal=None) if evaluation.companion else state, new)
+            return learn(replace(state, trial=None) if evaluation.companion else state, new)
         state = learn(step.state, new)
         for other in range(step.told, new):
-            state = learn(replace(state, proposal=None), other)
+            state = learn(replace(state, trial=None), other)
         return state

@@ -12,31 +12,27 @@ from tqdm import tqdm
 
 from botorch_nlc.errors import JournalError
 from botorch_nlc.problem.log import History
-from botorch_nlc.search.incumbent import incumbent_assessment
-from botorch_nlc.search.state import State
-from botorch_nlc.search.stopping import status_of
+from botorch_nlc.search.stepper import State, Stepper
 from botorch_nlc.storage import records
 from botorch_nlc.termination.gradient_check import wrong_gradients
 from botorch_nlc.termination.kkt import AssessedLog
 from botorch_nlc.termination.status import Status
 
 
-def build_result(
-    log: AssessedLog, state: State, tol: float, limit: Status | None
-) -> OptimizeResult:
+def build_result(stepper: Stepper, state: State, limit: Status | None) -> OptimizeResult:
     """The result at the incumbent. `limit` is what ended the run, if it did not end by itself."""
-    if state.best is None:
+    if state.incumbent is None:
         raise RuntimeError(
             "There is no result yet: tell a successful evaluation with its gradients, within the "
             "bounds and linear constraints, first."
         )
-    status = status_of(log, state, tol)
+    log, tol, status = stepper.log, stepper.tol, stepper.status(state)
     if status == Status.RUNNING and limit is not None:
         status = limit
     message = status.message
     if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := wrong_gradients(log, 2)):
         message += f" The gradients that look wrong are those of outputs {suspects}."
-    kkt = incumbent_assessment(log, state)
+    kkt = state.best.assessment(log)
     if status in (Status.STALLED, Status.BUDGET, Status.TIME) and kkt.error <= tol:
         message += (
             " The residual is below tol only in these units: it is not small beside its own "
@@ -46,9 +42,9 @@ def build_result(
         message += " If a variable's typical change is far from its size or range, give x_scale."
     if status == Status.CONVERGED and kkt.violation > tol:
         message += f" A violation of {kkt.violation:.1e} remains, which is rounding error."
-    y = log.y(state.best) if state.estimate is None else state.estimate
+    y = state.best.evaluation(log)
     return OptimizeResult(
-        x=log.x(state.best).copy(),
+        x=log.x(state.best.index).copy(),
         fun=float(y[0, 0]),
         jac=y[0, 1:].copy(),
         success=status == Status.CONVERGED,

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, is_dataclass, replace
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from botorch_nlc.errors import JournalError
 from botorch_nlc.problem.log import Evaluation
-from botorch_nlc.search.frame import step_unit
-from botorch_nlc.search.state import State
-from botorch_nlc.search.stepper import Stepper
+from botorch_nlc.search.stepper import State, Stepper
 from botorch_nlc.search.strategies import name_of
 from botorch_nlc.storage import records
 
@@ -25,45 +24,55 @@ def identity(evaluation: Evaluation) -> bytes:
     return hashlib.sha256(unsigned.key).digest()
 
 
+def _kinds(kind: Any) -> dict[str, Any]:
+    """The type of each field of a dataclass, where it is not None."""
+    hints = get_type_hints(kind).items()
+    return {k: get_args(v)[0] if type(None) in get_args(v) else v for k, v in hints}
+
+
+def _layout(kind: Any) -> Any:
+    """The names of all the fields within a dataclass."""
+    return {k: _layout(v) for k, v in _kinds(kind).items()} if is_dataclass(kind) else None
+
+
+def _restored(kind: Any, stored: Any) -> Any:
+    """Read a value of this type back from JSON, which does not tell 1 from 1.0."""
+    if stored is None:
+        return None
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(**{name: _restored(part, stored[name]) for name, part in _kinds(kind).items()})
+    return kind(stored) if kind in (float, int, bool) else records.floats(stored)
+
+
 class StepCache:
     """Writes states as `step` records, and reads back those whose numbers still mean the same."""
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, problem = stepper, stepper.log.problem
-        names = [field.name for field in fields(State)]
-        meaning = [names, asdict(stepper.settings), problem.unit, asdict(problem.noise)]
+        meaning = [_layout(State), asdict(stepper.settings), problem.unit, asdict(problem.noise)]
         self._digest = hashlib.sha256(records.encode({"": meaning})).hexdigest()[:16]
 
     def record(self, state: State) -> records.Record:
         """The record of a state."""
         stored = asdict(state)
         about = {"digest": self._digest, "strategy": name_of(self._stepper.strategy)}
-        return {"type": "step", "x": stored.pop("proposal"), **about, "state": stored}
+        return {"type": "step", "x": stored.pop("trial"), **about, "state": stored}
 
     def state(self, record: records.Record) -> State | None:
         """The state in a record, or None if it holds none that can be used."""
         if record["type"] != "step" or record.get("digest") != self._digest:
             return None
         try:
-            stored = {**record["state"], "proposal": record["x"]}
-            for field in fields(State):  # JSON does not tell 1 from 1.0.
-                kinds, value = str(field.type).split(" | "), stored[field.name]
-                if value is not None and "float" in kinds:
-                    stored[field.name] = float(value)
-                elif "int" in kinds:
-                    stored[field.name] = records.whole(value)
-            state = State.from_dict(stored)
-            if state.best is not None and state.best not in self._stepper.log.assessments:
-                raise ValueError(f"its incumbent is {state.best!r}")
+            state: State = _restored(State, {**record["state"], "trial": record["x"]})
+            if state.incumbent and state.best.index not in self._stepper.log.assessments:
+                raise ValueError(f"its incumbent is {state.best.index!r}")
         except (KeyError, TypeError, ValueError) as error:
             raise JournalError(
                 f"The journal is damaged in the step after evaluation {len(self._stepper.log)} "
                 f"({error}). Delete that line; no evaluation is lost with it."
             ) from None
-        if record.get("strategy") != name_of(
-            self._stepper.strategy
-        ):  # The new one gets its chance.
-            return replace(state, idle=0, blocked=0)
+        if record.get("strategy") != name_of(self._stepper.strategy):
+            return state.counted(stalled=0, infeasible=0)  # The new one gets its chance.
         return state
 
 
@@ -85,16 +94,14 @@ class Outage:
         self._count = self._count + 1 if evaluation.failed else 0
 
     def __bool__(self) -> bool:
-        return self._count >= _OUTAGE and self._before.best is not None
+        return self._count >= _OUTAGE and self._before.incumbent is not None
 
     def undone(self) -> State:
         """The state before the failures, with a radius at which the next point is a new one."""
         state, log = self._before, self._stepper.log
-        assert state.best is not None
-        step = log.x(len(log) - self._count) - log.x(state.best)
-        length = float(np.linalg.norm(step / step_unit(log, self._stepper.settings)))
-        radius = min(state.radius, length or np.inf) * (0.8 + 0.2 * _OUTAGE / (self._count + 1))
-        return replace(state, proposal=None, radius=radius)
+        length = self._stepper.length(state, log.x(len(log) - self._count)) or np.inf
+        radius = min(state.region.radius, length) * (0.8 + 0.2 * _OUTAGE / (self._count + 1))
+        return replace(state, trial=None, region=replace(state.region, radius=radius))
 
     @property
     def message(self) -> str:

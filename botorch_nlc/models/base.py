@@ -1,11 +1,10 @@
-"""What a BoTorch model can answer once it has a `OutputPosterior` about each of its outputs."""
+"""What our BoTorch models share, and the plain ones that are fitted already."""
 
 from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,8 +15,8 @@ from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
-from botorch_nlc._arrays import Array, Indices
-from botorch_nlc.gp.posterior import Process
+from botorch_nlc._arrays import Array, Indices, Mask
+from botorch_nlc.gp.likelihood import Process
 from botorch_nlc.models.posterior import (
     OutputPosterior,
     ProcessPosterior,
@@ -25,7 +24,7 @@ from botorch_nlc.models.posterior import (
     independent_posterior,
     joint_posterior,
 )
-from botorch_nlc.models.surrogate import ClosedFormSurrogate, Surrogate, input_like, surrogate_of
+from botorch_nlc.models.surrogate import ProcessSurrogate, Surrogate
 
 
 class GradientModel(Model):
@@ -39,7 +38,7 @@ class GradientModel(Model):
         """The posterior of one output, on the device of `like`."""
 
     def output_posteriors(self, outputs: Sequence[int], like: Tensor) -> list[OutputPosterior]:
-        """Those of several outputs."""
+        """The posteriors of several outputs."""
         return [self.output_posterior(i, like) for i in outputs]
 
     @abstractmethod
@@ -117,18 +116,12 @@ class GradientModel(Model):
         return joint_posterior(means[..., 0, kept], covariance, X.shape[-1])
 
 
-class ProcessModel(GradientModel):
-    """One `Process` for each output, with nothing left to train. It costs nothing to build.
+class Fitted(GradientModel):
+    """A model whose outputs can be picked, but which takes no more data unless it says so."""
 
-    Args:
-        processes: They may each be conditioned on only some of the points.
-        x: All `n x d` points.
-    """
-
-    def __init__(self, processes: Sequence[Process], x: Array) -> None:
+    def __init__(self, X: Tensor, num_outputs: int) -> None:
         super().__init__()
-        self.processes, self.train_inputs = list(processes), (torch.tensor(x),)
-        self._num_outputs, self._dim = len(processes), x.shape[1]
+        self.train_inputs, self._dim, self._num_outputs = (X,), X.shape[-1], num_outputs
 
     @property
     def num_outputs(self) -> int:
@@ -140,157 +133,15 @@ class ProcessModel(GradientModel):
         """Empty."""
         return torch.Size()
 
-    def output_posterior(self, output: int, like: Tensor) -> OutputPosterior:
-        return ProcessPosterior(self.processes[output], like)
-
-    def usual_noise(self) -> Tensor:
-        rows = [
-            p.hyper.noise[0] + (0.0 if p.data.noise is None else p.data.noise[:, 0].mean())
-            for p in self.processes
-        ]
-        return torch.tensor(rows, dtype=torch.double)
-
-    def surrogate(self, center: Array) -> ClosedFormSurrogate:
+    @abstractmethod
+    def surrogate(self, center: Array) -> Surrogate:
         """The closed forms for the inner optimizer."""
-        return ClosedFormSurrogate(self.processes, center)
 
-
-@dataclass(frozen=True)
-class Units:
-    """How the outer variables `x` and outputs relate to those of an inner model.
-
-    The inner point is `origin`, plus `factor * (x - center)[taken]` at the entries `into`. The
-    outer outputs are `shift + gain * (inner[outputs] - offset)`.
-    """
-
-    center: Array
-    origin: Array
-    taken: Indices
-    into: Indices
-    factor: Array
-    outputs: Indices
-    offset: Array
-    gain: Array
-    shift: Array
-
-    @property
-    def keeps_variables(self) -> bool:
-        """Whether the inner variables are just the outer ones, scaled."""
-        return len(self.into) == len(self.origin) == len(self.center)
-
-    def inner_step(self, steps: Array) -> Array:
-        """Outer steps, along the last axis, as inner ones."""
-        inner = np.zeros((*steps.shape[:-1], len(self.origin)))
-        inner[..., self.into] = steps[..., self.taken] * self.factor
-        return inner
-
-    def inner(self, x: Array) -> Array:
-        """Outer points as inner ones."""
-        return self.origin + self.inner_step(x - self.center)
-
-    def outer_slopes(self, slopes: Array) -> Array:
-        """Inner gradients, along the last axis, as outer ones."""
-        if self.keeps_variables:
-            return slopes * self.factor
-        outer = np.zeros((*slopes.shape[:-1], len(self.center)))
-        outer[..., self.taken] = slopes[..., self.into] * self.factor
-        return outer
-
-
-class _RescaledSurrogate(Surrogate):
-    def __init__(self, inner: Surrogate, units: Units, count: int) -> None:
-        self._inner, self._units, self._count = inner, units, count
-        self.has_hessian = inner.has_hessian
-        self._whole = np.array_equal(units.outputs, np.arange(count))
-
-    def _outer(self, values: Array, jacobian: Array) -> tuple[Array, Array]:
-        units = self._units
-        slopes = units.outer_slopes(jacobian if self._whole else jacobian[units.outputs])
-        slopes *= units.gain[:, None]
-        return values[units.outputs] * units.gain, slopes
-
-    def _spread(self, weights: Array) -> Array:
-        """Weights of the outer outputs, along the first axis, as weights of the inner ones."""
-        inner = np.zeros((self._count, *weights.shape[1:]))
-        inner[self._units.outputs] = (weights.T * self._units.gain).T
-        return inner
-
-    def _means(self, x: Array) -> tuple[Array, Array]:
-        units = self._units
-        changes, jacobian = self._outer(
-            *self._inner.changes(units.origin, units.inner_step(x - units.center))
-        )
-        first = self._inner.values(units.origin)[units.outputs]
-        return units.shift + (units.gain * (first - units.offset) + changes), jacobian
-
-    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
-        return self._outer(*self._inner.changes(self._units.inner(x), self._units.inner_step(step)))
-
-    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
-        units = self._units
-        scale = units.inner_step(unit * np.ones(len(x)))
-        inner = self._inner.hessian(units.inner(x), self._spread(weights), scale)
-        if units.keeps_variables:
-            return inner
-        outer = np.zeros((len(x), len(x)))
-        outer[np.ix_(units.taken, units.taken)] = inner[np.ix_(units.into, units.into)]
-        return outer
-
-    def hessian_product(self, x: Array, vectors: Array) -> Array:
-        inner = self._spread(self._units.inner_step(vectors))
-        return self._units.outer_slopes(self._inner.hessian_product(self._units.inner(x), inner))
-
-    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
-        units, square = self._units, self._units.gain[outputs] ** 2
-        values, jacobian = self._inner.variances(units.inner(x), units.outputs[outputs])
-        return square * values, square[:, None] * units.outer_slopes(jacobian)
-
-    def prior_variance(self, output: int) -> float:
-        inner = self._inner.prior_variance(int(self._units.outputs[output]))
-        return float(self._units.gain[output] ** 2 * inner)
-
-
-class _RescaledBelief(OutputPosterior):
-    def __init__(self, inner: OutputPosterior, units: Units, output: int, like: Tensor) -> None:
-        self._inner, self._units, self._output, self._tensor = inner, units, output, like.new_tensor
-        self._map = self._tensor(units.inner_step(np.eye(len(units.center))))
-
-    def _query(self, query: Query) -> Query:
-        steps = query.X - self._tensor(self._units.center)
-        return Query(self._tensor(self._units.origin) + steps @ self._map, query.gradients)
-
-    def _widen(self, rows: Tensor, query: Query) -> Tensor:
-        """Apply the gain, and the chain rule to the gradients along the last axis."""
-        if query.gradients:
-            blocks = rows.unflatten(-1, (query.X.shape[-2], -1))
-            rows = torch.cat([blocks[..., :1], blocks[..., 1:] @ self._map.mT], -1).flatten(-2)
-        return rows * self._units.gain[self._output]
-
-    def mean(self, query: Query) -> Tensor:
-        units, i = self._units, self._output
-        mean = self._widen(self._inner.mean(self._query(query)), query)
-        is_value = torch.arange(mean.shape[-1]) % (mean.shape[-1] // query.X.shape[-2]) == 0
-        return mean + is_value.to(mean) * (units.shift[i] - units.gain[i] * units.offset[i])
-
-    def covariance(self, left: Query, right: Query) -> Tensor:
-        first = self._query(left)
-        inner = self._inner.covariance(first, first if left is right else self._query(right))
-        return self._widen(self._widen(inner, right).mT, left).mT
-
-
-class Fitted(GradientModel):
-    """A model whose outputs can be picked, but which takes no more data unless it says so."""
-
-    train_inputs: tuple[Tensor]
-
-    def subset_output(self, idcs: list[int]) -> GradientModel:
+    def subset_output(self, idcs: list[int]) -> Fitted:
         """The same posterior, for some of the outputs."""
-        outputs = np.array(self._outputs(idcs, "idcs"))
-        every, zero, level = np.arange(self._dim), np.zeros(self._dim), np.zeros(len(outputs))
-        units = Units(zero, zero, every, every, zero + 1, outputs, level, level + 1, level)
-        return Rescaled(self, units, self.train_inputs[0].cpu().numpy())
+        return Selection([self], np.array(self._outputs(idcs, "idcs")))
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> GradientModel:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Fitted:
         """Refuse."""
         raise UnsupportedError("This view of a fitted model takes no more data; use GradientGP.")
 
@@ -299,101 +150,81 @@ class Fitted(GradientModel):
         raise UnsupportedError("This view of a fitted model cannot fantasize; use GradientGP.")
 
 
-class Rescaled(Fitted):
-    """A model in other units. `x` are its training points in those.
+class ProcessModel(Fitted):
+    """One `Process` for each output, with nothing left to train. It costs nothing to build.
 
-    Any model gives a `surrogate`; only a `GradientModel` gives a posterior.
+    Args:
+        processes: They may each be conditioned on only some of the points.
+        x: All `n x d` points.
+        seen: The variables that the processes were fitted in.
     """
 
-    def __init__(self, model: Model, units: Units, x: Array) -> None:
-        super().__init__()
-        self._model, self._units, self.train_inputs = model, units, (torch.tensor(x),)
-        self._dim = len(units.center)
-
-    @property
-    def num_outputs(self) -> int:
-        """The number of outputs."""
-        return len(self._units.outputs)
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """Empty."""
-        return torch.Size()
+    def __init__(self, processes: Sequence[Process], x: Array, seen: Mask) -> None:
+        super().__init__(torch.tensor(x), len(processes))
+        self._processes, self._seen = list(processes), seen
 
     def output_posterior(self, output: int, like: Tensor) -> OutputPosterior:
-        inner = self._model.output_posterior(int(self._units.outputs[output]), like)
-        return _RescaledBelief(inner, self._units, output, like)
+        return ProcessPosterior(self._processes[output], like, self._seen)
 
     def usual_noise(self) -> Tensor:
-        return self._model.usual_noise()[self._units.outputs] * torch.tensor(self._units.gain) ** 2
+        rows = [
+            p.hyper.noise[0] + (0.0 if p.data.noise is None else p.data.noise[:, 0].mean())
+            for p in self._processes
+        ]
+        return torch.tensor(rows, dtype=torch.double)
 
     def surrogate(self, center: Array) -> Surrogate:
-        """The closed forms for the inner optimizer."""
-        inner = surrogate_of(
-            self._model, self._units.inner(center), input_like(self._model, self.train_inputs[0])
-        )
-        return _RescaledSurrogate(inner, self._units, self._model.num_outputs)
+        return ProcessSurrogate(self._processes, center, self._seen)
 
 
-class _JoinedSurrogate(Surrogate):
-    def __init__(self, parts: list[tuple[Surrogate, Indices]]) -> None:
-        self._parts = parts
-        self._order = np.argsort(np.concatenate([outputs for _, outputs in parts]))
+class Selection(Fitted):
+    """The outputs of some models of the same variables, end to end, and then taken in `order`."""
 
-    def _join(self, answers: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        values, jacobian = (
-            np.concatenate(rows)[self._order] for rows in zip(*answers, strict=True)
-        )
-        return values, jacobian
+    def __init__(self, models: Sequence[Fitted], order: Indices) -> None:
+        super().__init__(models[0].train_inputs[0], len(order))
+        self._models, self._order = list(models), order
+        self._sources = [(model, i) for model in models for i in range(model.num_outputs)]
 
-    def _means(self, x: Array) -> tuple[Array, Array]:
-        return self._join([part.means(x) for part, _ in self._parts])
+    def output_posterior(self, output: int, like: Tensor) -> OutputPosterior:
+        model, own = self._sources[self._order[output]]
+        return model.output_posterior(own, like)
 
-    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
-        return self._join([part.changes(x, step) for part, _ in self._parts])
+    def usual_noise(self) -> Tensor:
+        return torch.cat([model.usual_noise() for model in self._models])[self._order]
 
-    def hessian_product(self, x: Array, vectors: Array) -> Array:
-        return np.sum([part.hessian_product(x, vectors[own]) for part, own in self._parts], axis=0)
+    def surrogate(self, center: Array) -> Surrogate:
+        return _SelectedSurrogate([model.surrogate(center) for model in self._models], self._order)
 
-    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
-        values, jacobian = np.zeros(len(self._order)), np.zeros((len(self._order), len(x)))
-        for part, own in self._parts:
-            if len(wanted := np.flatnonzero(np.isin(own, outputs))):
-                values[own[wanted]], jacobian[own[wanted]] = part.variances(x, wanted)
-        return values[outputs], jacobian[outputs]
+
+class _SelectedSurrogate(Surrogate):
+    def __init__(self, parts: list[Surrogate], order: Indices) -> None:
+        self._parts, self._order, self.center = parts, order, parts[0].center
+        self._sources = [(part, i) for part in parts for i in range(len(part.value))]
+        self.value = np.concatenate([part.value for part in parts])[order]
+        self.has_hessian = all(part.has_hessian for part in parts)
+
+    def _by_part(self, rows: Array) -> Iterator[tuple[Surrogate, Array]]:
+        """Each part, with the rows that belong to its outputs."""
+        every = np.zeros((len(self._sources), *rows.shape[1:]))
+        np.add.at(every, self._order, rows)
+        ends = np.cumsum([len(part.value) for part in self._parts])
+        return zip(self._parts, np.split(every, ends[:-1]), strict=True)
+
+    def _changes(self, step: Array) -> tuple[Array, Array]:
+        values, jacobians = zip(*(part.changes(step) for part in self._parts), strict=True)
+        return np.concatenate(values)[self._order], np.concatenate(jacobians)[self._order]
+
+    def hessian(self, step: Array, weights: Array, unit: Array) -> Array:
+        return np.sum([part.hessian(step, own, unit) for part, own in self._by_part(weights)], 0)
+
+    def hessian_product(self, step: Array, vectors: Array) -> Array:
+        return np.sum([part.hessian_product(step, own) for part, own in self._by_part(vectors)], 0)
+
+    def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
+        sources = (self._sources[i] for i in self._order[outputs])
+        values, rows = zip(*(p.variances(step, np.array([i])) for p, i in sources), strict=True)
+        return np.concatenate(values), np.concatenate(rows)
 
     def prior_variance(self, output: int) -> float:
-        part, own = next(pair for pair in self._parts if output in pair[1])
-        return part.prior_variance(own.tolist().index(output))
-
-
-class Joined(Fitted):
-    """Models of the same variables, each with the places that its outputs take among all."""
-
-    def __init__(self, parts: Sequence[tuple[GradientModel, Indices]]) -> None:
-        super().__init__()
-        self._parts, self.train_inputs = list(parts), parts[0][0].train_inputs
-        self._dim = self.train_inputs[0].shape[-1]
-
-    @property
-    def num_outputs(self) -> int:
-        """The number of outputs."""
-        return sum(len(own) for _, own in self._parts)
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """Empty."""
-        return torch.Size()
-
-    def output_posterior(self, output: int, like: Tensor) -> OutputPosterior:
-        model, own = next(pair for pair in self._parts if output in pair[1])
-        return model.output_posterior(own.tolist().index(output), like)
-
-    def usual_noise(self) -> Tensor:
-        order = np.argsort(np.concatenate([own for _, own in self._parts]))
-        return torch.cat([model.usual_noise() for model, _ in self._parts])[order]
-
-    def surrogate(self, center: Array) -> Surrogate:
-        """The closed forms for the inner optimizer."""
-        like = self.train_inputs[0]
-        return _JoinedSurrogate([(surrogate_of(m, center, like), own) for m, own in self._parts])
+        part, own = self._sources[self._order[output]]
+        return part.prior_variance(own)

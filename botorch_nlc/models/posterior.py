@@ -8,15 +8,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from botorch_nlc._arrays import EPS, TINY
+from botorch_nlc._arrays import EPS, TINY, Mask
+from botorch_nlc.gp.covariance import Covariance
 from botorch_nlc.gp.kernels import Kernel
-from botorch_nlc.gp.posterior import Process
+from botorch_nlc.gp.likelihood import Process
 
 _ATTEMPTS = 32  # Tenfold rises of the jitter, from one rounding error to far more than enough.
 
@@ -43,20 +45,21 @@ def prior_covariance(kernel: Kernel, gamma: Tensor, left: Query, right: Query) -
     return blocks.transpose(-2, -3).flatten(-2, -1).flatten(-3, -2)
 
 
-class _Solve(torch.autograd.Function):
-    """Multiplication by the process's symmetric `A^-1`, which is its own backward pass."""
+class Solve(torch.autograd.Function):
+    """Multiplication by one kernel's symmetric `A^-1`, which is its own backward pass."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, process: Process) -> Tensor:
-        ctx.process = process
+    def forward(ctx: Any, rows: Tensor, covariance: Covariance, kernel: int) -> Tensor:
+        ctx.where, (_, n, k) = (covariance, kernel), covariance.points.z.shape
         if not rows.numel():
             return rows.clone()
-        stack = rows.detach().cpu().numpy().reshape(-1, *process.weights.shape)
-        return rows.new_tensor(process.solver.solve(stack)).reshape(rows.shape)
+        stack = rows.detach().cpu().numpy().reshape(1, -1, n, k + 1)
+        solved = covariance.solve(stack, slice(kernel, kernel + 1))
+        return rows.new_tensor(solved).reshape(rows.shape)
 
     @staticmethod
-    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None]:
-        return _Solve.apply(outer[0], ctx.process), None
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None, None]:
+        return Solve.apply(outer[0], *ctx.where), None, None
 
 
 class OutputPosterior(ABC):
@@ -72,30 +75,35 @@ class OutputPosterior(ABC):
 
 
 class ProcessPosterior(OutputPosterior):
-    """The posterior given the training data."""
+    """The posterior of a process, which is constant along all variables but those `seen`."""
 
-    def __init__(self, process: Process, like: Tensor) -> None:
+    def __init__(self, process: Process, like: Tensor, seen: Mask | None = None) -> None:
+        n, k = process.data.x.shape
+        seen = np.ones(k, dtype=bool) if seen is None else seen
+        table = np.zeros((n + 1, len(seen)))
+        table[:, seen] = np.vstack([process.hyper.gamma, process.data.x])
         self._process, self._tensor = process, like.new_tensor
-        self._gamma = self._tensor(process.hyper.gamma)
-        self._data = Query(self._tensor(process.data.x), gradients=True)
-        self._units = self._tensor([1.0, *process.hyper.gamma]).repeat(len(process.data.x))
+        self._gamma, self._data = self._tensor(table[0]), Query(self._tensor(table[1:]), True)
+        self._units = self._tensor([1.0, *process.hyper.gamma]).repeat(n)
+        self._entries = slice(None) if seen.all() else np.tile(np.append(True, seen), n)
 
     def _prior(self, left: Query, right: Query | None) -> Tensor:
         """The prior covariance of two queries, or of one with the preconditioned data."""
         kernel = self._process.config.kernel
         if right is None:
-            return prior_covariance(kernel, self._gamma, left, self._data) / self._units
+            cross = prior_covariance(kernel, self._gamma, left, self._data)
+            return cross[..., self._entries] / self._units
         return prior_covariance(kernel, self._gamma, left, right)
 
     def mean(self, query: Query) -> Tensor:
-        prior = self._tensor([self._process.constant] + [0.0] * query.X.shape[-1] * query.gradients)
+        prior = self._tensor([self._process.mean] + [0.0] * query.X.shape[-1] * query.gradients)
         weights = self._tensor(self._process.weights).reshape(-1)
         return prior.repeat(query.X.shape[-2]) + self._prior(query, None) @ weights
 
     def covariance(self, left: Query, right: Query) -> Tensor:
         second = self._prior(right, None)
         first = second if left is right else self._prior(left, None)
-        explained = first @ _Solve.apply(second, self._process).mT
+        explained = first @ Solve.apply(second, self._process.covariance, 0).mT
         return self._process.variance * (self._prior(left, right) - explained)
 
 

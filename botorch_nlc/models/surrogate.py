@@ -22,50 +22,50 @@ from botorch.models.model import Model, ModelList
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from torch import Tensor
 
-from botorch_nlc._arrays import TINY, Array, Indices
-from botorch_nlc.gp.posterior import Process
+from botorch_nlc._arrays import TINY, Array, Indices, Mask
+from botorch_nlc.gp.likelihood import Process
+from botorch_nlc.gp.posterior import KernelSum, relative_variance
 
 
 class Surrogate(ABC):
-    """Predictions of `m` outputs near a center."""
+    """Predictions of `m` outputs, as functions of the step from a center.
 
+    Attributes:
+        center: In the model's units, like the steps.
+        value: The means there.
+        has_hessian: Whether `hessian` has a closed form.
+    """
+
+    center: Array
+    value: Array
     has_hessian = False
     _last: tuple[bytes, tuple[Array, Array]] | None = None
-    _base: tuple[bytes, Array] | None = None
 
-    def means(self, x: Array) -> tuple[Array, Array]:
-        """The `m` means and their `m x d` Jacobian."""
-        key = x.tobytes()
+    def changes(self, step: Array) -> tuple[Array, Array]:
+        """The means less `value`, and their `m x d` Jacobian. The caller must not alter either."""
+        key = step.tobytes()
         if self._last is None or self._last[0] != key:
-            self._last = key, self._means(x)
+            self._last = key, self._changes(step)
         return self._last[1]
 
     @abstractmethod
-    def _means(self, x: Array) -> tuple[Array, Array]: ...
+    def _changes(self, step: Array) -> tuple[Array, Array]: ...
 
-    def values(self, x: Array) -> Array:
-        """The means alone, at a point that is asked for again and again."""
-        key = x.tobytes()
-        if self._base is None or self._base[0] != key:
-            self._base = key, self.means(x)[0]
-        return self._base[1]
+    def means(self, step: Array) -> tuple[Array, Array]:
+        """The `m` means and their Jacobian."""
+        changes, jacobian = self.changes(step)
+        return self.value + changes, jacobian
 
-    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
-        """The means at `x + step` less those at `x`, and their Jacobian there."""
-        first = self.values(x)
-        means, jacobian = self.means(x + step)
-        return means - first, jacobian
-
-    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
-        """That of the weighted sum of the means with respect to `x / unit`, if `has_hessian`."""
+    def hessian(self, step: Array, weights: Array, unit: Array) -> Array:
+        """The Hessian of the weighted sum of the means, with respect to `step / unit`."""
         raise NotImplementedError
 
     @abstractmethod
-    def hessian_product(self, x: Array, vectors: Array) -> Array:
+    def hessian_product(self, step: Array, vectors: Array) -> Array:
         """The sum over the outputs of each mean's Hessian times its row of `vectors`."""
 
     @abstractmethod
-    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
+    def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
         """The variances of `outputs` and their Jacobian."""
 
     @abstractmethod
@@ -73,67 +73,49 @@ class Surrogate(ABC):
         """The variance of `output` far from all data."""
 
 
-class ClosedFormSurrogate(Surrogate):
-    """Several processes at once.
+class ProcessSurrogate(Surrogate):
+    """The closed forms of several processes, which are constant along all variables but `seen`."""
 
-    Each mean is its tangent plane at the center plus a remainder that is formed without
-    cancellation, so differences keep their relative accuracy however short the step.
-    """
+    has_hessian = True
 
-    def __init__(self, processes: Sequence[Process], center: Array) -> None:
-        self._processes, self._center = processes, center
-        self._kernel = processes[0].config.kernel
+    def __init__(self, processes: Sequence[Process], center: Array, seen: Mask) -> None:
+        self._processes, self.center, self._seen = processes, center, seen
         m, n, d = len(processes), max(len(p.data.x) for p in processes), len(center)
-        self._gamma, self._a = np.zeros((m, d)), np.zeros((m, n))
-        self._ub = np.zeros((m, 2 * n, d))  # Differences from the data, then gradient weights.
-        self._u, self._b = self._ub[:, :n], self._ub[:, n:]
+        self._gamma, inputs = np.zeros((m, 1, d)), np.zeros((m, n, d))
+        weights = np.zeros((m, 1, n, d + 1))  # A process of fewer points is padded with zeros.
         for i, p in enumerate(processes):
-            rows = len(p.data.x)
-            self._gamma[i] = p.hyper.gamma
-            self._u[i, :rows] = (center - p.data.x) * p.hyper.gamma
-            self._a[i, :rows], self._b[i, :rows] = p.weights[:, 0], p.weights[:, 1:]
-        self._rho = (self._u**2).sum(-1) / 2
-        self._k = self._kernel.profile(self._rho)
-        self._e = (self._u * self._b).sum(-1)
-        self._radial = self._k.k1 * self._a + self._k.k2 * self._e
-        self._radial_sum = self._radial.sum(1)
-        tangent = np.array([p.mean(center) for p in processes])
-        self._value, self._slope = tangent[:, 0], tangent[:, 1:]
+            self._gamma[i, 0, seen] = p.hyper.gamma
+            inputs[i, : len(p.data.x)][:, seen] = (p.data.x - center[seen]) * p.hyper.gamma
+            weights[i, 0, : len(p.data.x)][:, np.append(True, seen)] = p.weights
+        self._sum = KernelSum(processes[0].config.kernel, inputs, weights)
+        value, gradient = self._sum.tangent()
+        self.value = value[:, 0] + [p.mean for p in processes]
+        self._jacobian = (gradient * self._gamma)[:, 0]
 
-    def _means(self, x: Array) -> tuple[Array, Array]:
-        step, n = x - self._center, self._a.shape[1]
-        s = self._gamma * step
-        half = (s * s).sum(1) / 2
-        dots = (self._ub @ s[..., None])[..., 0]
-        p = dots[:, n:]
-        change = self._kernel.increments(self._rho, self._k, dots[:, :n] + half[:, None])
-        rest = (self._a * change.rest0 + self._e * change.rest1 + p * change.change1).sum(1)
-        radial = self._a * change.change1 + self._e * change.change2
-        radial += (self._k.k2 + change.change2) * p
-        mix = np.concatenate([-radial, change.change1], axis=1)
-        turn = (mix[:, None] @ self._ub)[:, 0] - (radial.sum(1) + self._radial_sum)[:, None] * s
-        value = self._slope @ step + (rest - half * self._radial_sum)
-        return self._value + value, self._slope + self._gamma * turn
+    def _changes(self, step: Array) -> tuple[Array, Array]:
+        value, gradient = self._sum.remainder(self._gamma * step)
+        return self._jacobian @ step + value[:, 0], self._jacobian + (gradient * self._gamma)[:, 0]
 
-    def hessian_product(self, x: Array, vectors: Array) -> Array:
-        u = self._u + (self._gamma * (x - self._center))[:, None]
-        k = self._kernel.profile(np.einsum("mnd,mnd->mn", u, u) / 2)
-        w, a, b = self._gamma * vectors, self._a, self._b
-        e = np.einsum("mnd,mnd->mn", u, b)
-        uw, bw = (u @ w[..., None])[..., 0], (b @ w[..., None])[..., 0]
-        product = (
-            ((uw * (k.k2 * a + k.k3 * e) - k.k2 * bw)[:, None] @ u)[:, 0]
-            - ((k.k2 * uw)[:, None] @ b)[:, 0]
-            - (k.k1 * a + k.k2 * e).sum(1)[:, None] * w
-        )
-        return (self._gamma * product).sum(0)
+    def hessian(self, step: Array, weights: Array, unit: Array) -> Array:
+        level, left, right = self._sum.hessian(self._gamma * step, weights[:, None])
+        scale = self._gamma * unit
+        left, right = ((rows * scale).reshape(-1, len(step)) for rows in (left, right))
+        return left.T @ right + np.diag((level * scale**2).sum((0, 1)))
 
-    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
-        table = np.zeros((len(outputs), len(x) + 1))
-        for row, i in zip(table, outputs, strict=True):
-            process = self._processes[i]
-            row[:] = process.variance * np.append(*process.relative_variance(x))
-        return table[:, 0], table[:, 1:]
+    def hessian_product(self, step: Array, vectors: Array) -> Array:
+        level, left, right = self._sum.hessian(self._gamma * step, np.ones((len(vectors), 1)))
+        rows = self._gamma * vectors[:, None]
+        return (self._gamma * (level * rows + rows @ left.swapaxes(1, 2) @ right)).sum((0, 1))
+
+    def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
+        values, jacobian = np.zeros(len(outputs)), np.zeros((len(outputs), len(step)))
+        for row, i in enumerate(outputs.tolist()):
+            p = self._processes[i]
+            u = (self._gamma[i] * step - self._sum.inputs[i, : len(p.data.x)])[None, :, self._seen]
+            ratio, gradient = relative_variance(p.config.kernel, p.covariance, u)
+            values[row] = p.variance * ratio[0]
+            jacobian[row, self._seen] = p.variance * gradient[0, 0] * p.hyper.gamma
+        return values, jacobian
 
     def prior_variance(self, output: int) -> float:
         return self._processes[output].variance
@@ -147,6 +129,14 @@ def input_like(model: Model | None, default: Tensor) -> Tensor:
     if model is not None:
         tensors = [*(getattr(model, "train_inputs", None) or ()), *model.buffers(), *tensors]
     return next(t for t in tensors if t.is_floating_point()).detach().new_zeros(())
+
+
+def training_shape(model: Model) -> tuple[float, int | None]:
+    """The fewest training points of a model's parts, and their number of variables, if it tells."""
+    if isinstance(model, ModelList):
+        return min(map(training_shape, model.models), key=lambda shape: shape[0])
+    inputs = getattr(model, "train_inputs", None)
+    return (inputs[0].shape[-2], inputs[0].shape[-1]) if inputs else (np.inf, None)
 
 
 def _is_plain_list(model: Model) -> bool:
@@ -215,7 +205,8 @@ class AutogradSurrogate(Surrogate):
     """Any BoTorch model whose posterior has a mean and a variance."""
 
     def __init__(self, model: Model, center: Array, like: Tensor) -> None:
-        self._model, self._center, self._like = model, center, like
+        self._model, self.center, self._like = model, center, like
+        self.value = self._means(center)[0]
 
     def _marginals(self, X: Tensor, variance: bool) -> tuple[Tensor, Tensor]:
         moments = marginals(self._model, X, variance)
@@ -226,18 +217,22 @@ class AutogradSurrogate(Surrogate):
     def _means(self, x: Array) -> tuple[Array, Array]:
         return differentiate(lambda X: self._marginals(X, False)[0], x, self._like)
 
-    def hessian_product(self, x: Array, vectors: Array) -> Array:
-        weights = self._like.new_tensor(vectors)
+    def _changes(self, step: Array) -> tuple[Array, Array]:
+        means, jacobian = self._means(self.center + step)
+        return means - self.value, jacobian
+
+    def hessian_product(self, step: Array, vectors: Array) -> Array:
+        x, weights = self.center + step, self._like.new_tensor(vectors)
         return differentiate(
             lambda X: (mean_jacobian(self._model, X) * weights).sum(), x, self._like
         )[1][0]
 
-    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
-        index = outputs.tolist()
+    def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
+        x, index = self.center + step, outputs.tolist()
         return differentiate(lambda X: self._marginals(X, True)[1][..., index], x, self._like)
 
     def prior_variance(self, output: int) -> float:
-        far = self._center + 1e6 * (1 + np.abs(self._center))
+        far = 1e6 * (1 + np.abs(self.center))
         return max(float(self.variances(far, np.array([output]))[0][0]), TINY)
 
 

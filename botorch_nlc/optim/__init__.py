@@ -2,6 +2,6 @@
 
 from botorch_nlc.optim.enforcement import Enforcement
 from botorch_nlc.optim.strong import optimize_acqf_strong
-from botorch_nlc.optim.trust_region import TrustRegion
+from botorch_nlc.optim.translation import TrustRegion
 
 __all__ = ["Enforcement", "TrustRegion", "optimize_acqf_strong"]

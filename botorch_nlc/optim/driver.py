@@ -1,33 +1,35 @@
-"""The search for several points at once, as one `Subproblem` made from that of a single point."""
+"""One optimization of an acquisition function, for `optimize_acqf_strong` and for the loop.
+
+It draws the starts, joins several points into one `Subproblem`, and solves that from each start.
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
-from botorch.exceptions import CandidateGenerationError
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from botorch_nlc._arrays import Array
-from botorch_nlc.constraints import OutputConstraints, Polytope, excess
+from botorch_nlc._arrays import EPS, Array
+from botorch_nlc.constraints import OutputConstraints, Polytope
 from botorch_nlc.models.surrogate import differentiate
 from botorch_nlc.optim.arguments import KnownConstraint, as_points
 from botorch_nlc.optim.enforcement import Enforcement, Stage
 from botorch_nlc.optim.sqp import relax, solve
-from botorch_nlc.optim.subproblem import Subproblem, violation_scales
-from botorch_nlc.optim.translation import Inner, quietly
-from botorch_nlc.optim.trust_region import TrustRegion
+from botorch_nlc.optim.subproblem import Subproblem
+from botorch_nlc.optim.translation import Inner, TrustRegion
 
 _RETREATS = 6  # Halvings of the way to a feasible point, for a start that cannot be restored.
 _APART = 1e-3  # Candidates closer than this share of the region searched count as the same.
 _DIRECTIONS = 8  # Tried for each candidate that repeats another.
-_HELD = 1e-6  # The distance to a constraint that is forgiven, as a share of the region searched.
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,13 @@ class Joint:
         return np.concatenate([*map(self._restore, points[: self.q]), *points[self.q :]])
 
     def _restore(self, y: Array) -> Array:
-        for share in 0.5 ** np.arange(_RETREATS):
-            point = self.single.restore(self.feasible + share * (y - self.feasible))
-            if self.single.is_feasible(point):
+        for fraction in 0.5 ** np.arange(_RETREATS):
+            point = self.single.restore(self.feasible + fraction * (y - self.feasible))
+            if np.array_equal(y, self.feasible) or self.single.is_feasible(point):
                 break
         return point
 
-    def spread(self, problem: Subproblem, y: Array, taken: Array) -> Array:
+    def spread(self, problem: Subproblem, y: Array, taken: Sequence[Array]) -> Array:
         """Move each candidate that repeats an earlier one, or one of `taken`, just off it.
 
         Where the posterior is tight, the smoothed maximum of a Monte Carlo acquisition function
@@ -159,22 +161,22 @@ class Joint:
         )
 
 
-class Candidate(NamedTuple):
-    """What one start led to.
+class Solved(NamedTuple):
+    """What a request's starts led to: for each, `size x d` points and their `Subproblem.rank`."""
 
-    Attributes:
-        X: The points.
-        value: The acquisition function there.
-        broken: The names of the known constraints that do not hold.
-        shortfall: How far the means are from the limits in force; zero if they meet them.
-        miss: In words, the worst violation of the caller's own limits, if there is one.
-    """
+    inner: Inner
+    stage: Stage
+    points: Sequence[Array]
+    ranks: Sequence[tuple[float, float]]
 
-    X: Tensor
-    value: Tensor
-    broken: list[str]
-    shortfall: float
-    miss: str | None
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence what the many trial points of an inner solver would set off."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        # A stock model warns at each evaluation that falls close to its data.
+        warnings.filterwarnings("ignore", "Negative variance values detected")
+        yield
 
 
 def num_points(acquisition: AcquisitionFunction, q: int) -> int:
@@ -185,9 +187,10 @@ def num_points(acquisition: AcquisitionFunction, q: int) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The checked arguments of `optimize_acqf_strong`.
+    """What to search. The defaults ask for one point of a float64 model.
 
     Attributes:
+        scales: The units in which `enforcement` measures the violations; by default one.
         like: Has the dtype and device that the model expects.
         given: The starts that count toward `restarts`, `k x size x d`.
         extra: Those that do not.
@@ -196,43 +199,40 @@ class Request:
             Without it they are random.
     """
 
-    q: int
-    like: Tensor
     polytope: Polytope
-    known: Sequence[KnownConstraint]
     limits: OutputConstraints
     enforcement: Enforcement
     best: Array | None
     region: TrustRegion | None
     restarts: int
-    given: Array
-    extra: Array
-    taken: Array
-    generate: Callable[..., Tensor | None] | None
-    post_process: Callable[[Tensor], Tensor] | None
-    seconds: float
+    scales: Array | None = None
+    q: int = 1
+    like: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.double))
+    known: Sequence[KnownConstraint] = ()
+    given: Sequence[Array] = ()
+    extra: Sequence[Array] = ()
+    taken: Sequence[Array] = ()
+    generate: Callable[..., Tensor | None] | None = None
+    seconds: float = np.inf
 
-    def run(self, acquisition: AcquisitionFunction, seed: int) -> tuple[list[Candidate], Candidate]:
-        """The outcome of each start, and the best of them.
-
-        Raises:
-            CandidateGenerationError: If none meets the known constraints.
-        """
+    def solve(self, acquisition: AcquisitionFunction, seed: int) -> Solved:
+        """Solve from each start, until the time is up."""
         deadline = time.monotonic() + self.seconds
         with quietly():
             inner, starts = self._starts(acquisition, seed)
-            stage = inner.stage(self.limits, self.enforcement)
-            outcomes = [
-                self._judge(inner, stage, X) for X in self._solve(inner, stage, starts, deadline)
-            ]
-        valid = [outcome for outcome in outcomes if not outcome.broken]
-        if not valid:
-            raise CandidateGenerationError(
-                f"No candidate was found that meets {outcomes[0].broken}."
-            )
-        least = min(outcome.shortfall for outcome in valid)
-        closest = [outcome for outcome in valid if outcome.shortfall <= least + _HELD]
-        return outcomes, max(closest, key=lambda o: float(o.value.nan_to_num(-torch.inf)))
+            scales = np.ones(len(self.limits.index)) if self.scales is None else self.scales
+            stage = inner.stage(self.limits, self.enforcement, scales)
+            points, ranks = zip(*self._solve(inner, stage, starts, deadline), strict=True)
+        return Solved(inner, stage, points, ranks)
+
+    def best_point(self, acquisition: AcquisitionFunction, seed: int) -> Array:
+        """The best first point, with no checks and no warnings."""
+        _, _, points, ranks = self.solve(acquisition, seed)
+        violation, value = min(ranks)
+        # Where rounding hides the difference, an extra start is the better informed.
+        if len(self.extra) and ranks[-1] <= (violation, value + 16 * EPS * abs(value)):
+            return points[-1][0]
+        return points[ranks.index((violation, value))][0]
 
     def _starts(self, acquisition: AcquisitionFunction, seed: int) -> tuple[Inner, Array]:
         """The coordinates, and in them the starts: given ones, `x_best`, drawn ones, extra ones."""
@@ -251,70 +251,34 @@ class Request:
                 chosen = self.generate(acquisition, self.like.new_tensor(ends), count - kept)
             checked = as_points(chosen, "The result of ic_generator", size, len(center))
             drawn = np.concatenate([drawn[:kept], checked])
-        starts = np.concatenate([self.given, drawn, self.extra])
+        starts = np.array([*self.given, *drawn, *self.extra])
         if self.best is None:
             inner = Inner(acquisition, box, starts[0, 0], None, self.like)
         return inner, np.array([[inner.to_y(x) for x in start] for start in starts])
 
-    def _solve(self, inner: Inner, stage: Stage, starts: Array, deadline: float) -> list[Array]:
+    def _solve(
+        self, inner: Inner, stage: Stage, starts: Array, deadline: float
+    ) -> Iterator[tuple[Array, tuple[float, float]]]:
         if not inner.free.any():
-            return [np.tile(inner.center, (starts.shape[1], 1))]
+            yield np.tile(inner.center, (starts.shape[1], 1)), (0.0, 0.0)
+            return
         center = np.zeros(starts.shape[-1])
         others = [y for start in starts for y in start[: self.q] if y.any()]
         single, feasible = inner.subproblem(stage, self.enforcement.reach, [center, *others])
         starts[~starts.any(-1)] = feasible
+        if single.relaxed and single.hessian is not None:
+            # The starts have served to find the least violation, which leaves them no room.
+            starts[: len(starts) - len(self.extra)] = feasible
         joint = Joint(inner, single, feasible, self.q, starts.shape[1], self.known)
         points = [joint.start(start) for start in starts]
         problem = joint.subproblem(points[0])
         if self.known:  # They come first: the limits on the means give way to them.
-            count = self.q * len(single.lower)
-            problem, points[0] = relax(problem, count, 1.0, points)
-        found = []
-        for y in points:
-            y = joint.spread(problem, solve(problem, problem.restore(y)), self.taken)
-            found.append(joint.candidates(y))
+            problem, points[0] = relax(problem, self.q * len(single.lower), 1.0, points)
+            points = [problem.restore(y) for y in points]
+        solved: dict[bytes, Array] = {}
+        for start in points:
+            if (key := start.tobytes()) not in solved:
+                solved[key] = joint.spread(problem, solve(problem, start), self.taken)
+            yield joint.candidates(solved[key]), problem.rank(solved[key])
             if time.monotonic() > deadline:
                 break
-        return found
-
-    def _judge(self, inner: Inner, stage: Stage, points: Array) -> Candidate:
-        """Evaluate the points just as they will be returned."""
-        X = self.like.new_tensor(points[None])
-        if self.post_process is not None:
-            X = self.post_process(X)
-        with torch.no_grad():
-            value = inner.acquisition(X).reshape(())
-        candidates = X[0, : self.q].detach().double().cpu().numpy()
-
-        def distances(x: Array, c: Array, jacobian: Array, *limits: Array | float) -> Array:
-            """To each constraint, to first order; zero where it holds."""
-            gap = np.abs(excess(c, *map(np.asarray, limits)))
-            slope = np.linalg.norm(jacobian * np.resize(inner.unit, x.size), axis=1)
-            held = gap <= _HELD * slope + inner.rounding(x.ravel(), c, jacobian)
-            return np.where(held, 0.0, np.nan_to_num(gap / slope, nan=np.inf, posinf=np.inf))
-
-        broken = []
-        for name, function, *ends in self.known:
-            at = differentiate(lambda X, f=function: f(X[0]), candidates, self.like)  # type: ignore[misc]
-            if distances(candidates, *at, *ends).any():
-                broken.append(name)
-        shortfall, worst, miss, limits = 0.0, 0.0, None, self.limits
-        for x in candidates if len(limits.index) else ():
-            mean, jacobian = inner.surrogate.means(x)
-            c, rows = stage.measure(mean, jacobian)
-            missed = distances(x, c, rows, stage.lower, stage.upper) > 0
-            # All starts are measured on one scale: that of the gradients at the center.
-            gap = excess(c, stage.lower, stage.upper)
-            first, rows = stage.measure(*inner.surrogate.means(inner.center))
-            scales = violation_scales(excess(first, stage.lower, stage.upper), rows * inner.unit)
-            shortfall += float(np.linalg.norm(missed * gap / scales))
-            far = distances(
-                x, mean[limits.index], jacobian[limits.index], limits.lower, limits.upper
-            )
-            if far.max() > worst:
-                worst, i = far.max(), far.argmax()
-                miss = (
-                    f"the mean of output {limits.index[i]} is {mean[limits.index[i]]:.6g}, "
-                    f"outside [{limits.lower[i]:.6g}, {limits.upper[i]:.6g}]"
-                )
-        return Candidate(X[0], value, broken, shortfall, miss)

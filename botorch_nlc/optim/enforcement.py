@@ -1,4 +1,4 @@
-"""The three stages of strong enforcement: which limits the posterior means must meet."""
+"""The three stages of strong enforcement: the paper's algorithm 2, and equations 47 to 50."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from botorch_nlc.constraints import OutputConstraints
 
 
 class Stage(NamedTuple):
-    """`lower <= measure(means) <= upper`."""
+    """`lower <= measure(means) <= upper`. Each violation is measured in its entry of `scales`."""
 
     number: int
     constraints: OutputConstraints
     lower: Array
     upper: Array
+    scales: Array
 
     @property
-    def held(self) -> OutputConstraints:
+    def enforced(self) -> OutputConstraints:
         """The limits that this stage puts on single means."""
         if self.number == 3:
             return OutputConstraints(self.constraints.index, self.lower, self.upper)
@@ -34,9 +35,9 @@ class Stage(NamedTuple):
             return mean[:0], jacobian[:0]
         if self.number == 3:
             return mean[index], jacobian[index]
-        gap = self.constraints.excess(mean)
+        gap = self.constraints.excess(mean) / self.scales
         norm = np.linalg.norm(gap[None], axis=1)  # Better scaled than its square, q_mu2.
-        return norm, (gap @ jacobian[index] / np.maximum(norm, TINY))[None]
+        return norm, (gap / self.scales @ jacobian[index] / np.maximum(norm, TINY))[None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ class Enforcement:
         threshold: Stage 2 lasts while `q_mu2` is at least this. None skips the stage.
         nu1: Violations of `1 / nu1` are halved. Zero asks for feasibility at once.
         nu2: The steepness of `zeta`.
-        reach: The share of the trust region's radius that may be spent on feasibility.
+        reach: The fraction of the trust region's radius that may be spent on feasibility.
     """
 
     min_points: int = 10
@@ -79,15 +80,17 @@ class Enforcement:
         with np.errstate(divide="ignore"):
             return expit(self.nu2 * np.log(self.nu1 * z)) * z
 
-    def _stage(self, constraints: OutputConstraints, mean: Array, num_points: float) -> Stage:
+    def _stage(
+        self, constraints: OutputConstraints, mean: Array, num_points: float, scales: Array
+    ) -> Stage:
         """The stage in force, given the means at `x_best`."""
         if num_points < self.min_points or not len(constraints.index):
-            return Stage(1, constraints, np.zeros(0), np.zeros(0))
-        gap = np.abs(constraints.excess(mean))
+            return Stage(1, constraints, np.zeros(0), np.zeros(0), scales)
+        gap = np.abs(constraints.excess(mean)) / scales
         if self.threshold is not None and gap @ gap >= self.threshold:
             limit = np.sqrt(self._shrink(np.array([gap @ gap])))
-            return Stage(2, constraints, np.array([-np.inf]), limit)
-        slack = self._shrink(gap)
+            return Stage(2, constraints, np.array([-np.inf]), limit, scales)
+        slack = self._shrink(gap) * scales
         # A two-sided constraint is two inequalities, of which only the violated one is eased.
         side = np.sign(constraints.excess(mean)) * ~constraints.is_equality
         return Stage(
@@ -95,4 +98,5 @@ class Enforcement:
             constraints,
             constraints.lower - slack * (side <= 0),
             constraints.upper + slack * (side >= 0),
+            scales,
         )

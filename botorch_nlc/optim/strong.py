@@ -5,23 +5,46 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
-from botorch.exceptions import OptimizationWarning, UnsupportedError
+from botorch.exceptions import CandidateGenerationError, OptimizationWarning, UnsupportedError
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
-from botorch_nlc._arrays import as_vector, require_finite, require_integer, require_number
+from botorch_nlc._arrays import Array, as_vector, require_finite, require_integer, require_number
 from botorch_nlc.acquisition.base import MomentAcquisition
-from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
-from botorch_nlc.models.surrogate import input_like
+from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows, excess
+from botorch_nlc.models.surrogate import differentiate, input_like
 from botorch_nlc.optim import arguments
-from botorch_nlc.optim.driver import Candidate, Request, num_points
-from botorch_nlc.optim.enforcement import Enforcement
-from botorch_nlc.optim.trust_region import TrustRegion
+from botorch_nlc.optim.driver import Request, num_points, quietly
+from botorch_nlc.optim.enforcement import Enforcement, Stage
+from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.optim.translation import Inner, TrustRegion
+
+PostProcess: TypeAlias = Callable[[Tensor], Tensor] | None
+
+_FORGIVEN = 1e-6  # The distance to a constraint, as a fraction of the region searched.
+
+
+class Candidate(NamedTuple):
+    """What one start led to.
+
+    Attributes:
+        X: The points.
+        value: The acquisition function there.
+        broken: The names of the known constraints that do not hold.
+        shortfall: How far the means are from the limits in force; zero if they meet them.
+        miss: In words, the worst violation of the caller's own limits, if there is one.
+    """
+
+    X: Tensor
+    value: Tensor
+    broken: list[str]
+    shortfall: float
+    miss: str | None
 
 
 def optimize_acqf_strong(
@@ -163,18 +186,16 @@ def optimize_acqf_strong(
         best=None if x_best is None else require_finite(as_vector(x_best, "x_best", dim), "x_best"),
         region=trust_region,
         restarts=restarts,
-        given=given_starts,
-        extra=extra,
-        taken=np.zeros((0, dim)),
+        given=list(given_starts),
+        extra=list(extra),
         generate=generate if draws else None,
-        post_process=post_processing_func,
         seconds=seconds / len(turns),
     )
     if len(turns) > 1:
-        outcomes = _in_turn(request, turns, seed)
+        outcomes = _in_turn(request, turns, seed, post_processing_func)
         X = torch.cat([outcome.X for outcome in outcomes])
     else:
-        outcomes, best = request.run(first, seed)
+        outcomes, best = _candidates(request, first, seed, post_processing_func)
         outcomes = [best] if return_best_only else outcomes
         X = best.X if return_best_only else torch.stack([outcome.X for outcome in outcomes])
     _warn(outcomes, post_processing_func is not None)
@@ -223,16 +244,79 @@ def _limits(
     return OutputConstraints.parse(constraints, acquisition.model.num_outputs)
 
 
-def _in_turn(request: Request, turns: list[AcquisitionFunction], seed: int) -> list[Candidate]:
+def _candidates(
+    request: Request, acquisition: AcquisitionFunction, seed: int, post_process: PostProcess
+) -> tuple[list[Candidate], Candidate]:
+    """What each start led to, and the best of that.
+
+    Raises:
+        CandidateGenerationError: If none meets the known constraints.
+    """
+    inner, stage, points, _ = request.solve(acquisition, seed)
+    with quietly():
+        found = [_judge(request, inner, stage, X, post_process) for X in points]
+    if not (valid := [candidate for candidate in found if not candidate.broken]):
+        raise CandidateGenerationError(f"No candidate was found that meets {found[0].broken}.")
+    least = min(candidate.shortfall for candidate in valid)
+    closest = [candidate for candidate in valid if candidate.shortfall <= least + _FORGIVEN]
+    return found, max(closest, key=lambda c: float(c.value.nan_to_num(-torch.inf)))
+
+
+def _judge(
+    request: Request, inner: Inner, stage: Stage, points: Array, post_process: PostProcess
+) -> Candidate:
+    """Evaluate the points just as they will be returned."""
+    X = request.like.new_tensor(points[None])
+    if post_process is not None:
+        X = post_process(X)
+    with torch.no_grad():
+        value = inner.acquisition(X).reshape(())
+    candidates = X[0, : request.q].detach().double().cpu().numpy()
+
+    def distances(x: Array, c: Array, jacobian: Array, *limits: Array | float) -> Array:
+        """To each constraint, to first order; zero where it holds."""
+        gap = np.abs(excess(c, *map(np.asarray, limits)))
+        slope = np.linalg.norm(jacobian * np.resize(inner.unit, x.size), axis=1)
+        met = gap <= _FORGIVEN * slope + inner.rounding(x.ravel(), c, jacobian)
+        return np.where(met, 0.0, np.nan_to_num(gap / slope, nan=np.inf, posinf=np.inf))
+
+    broken = []
+    for name, function, *ends in request.known:
+        at = differentiate(lambda X, f=function: f(X[0]), candidates, request.like)  # type: ignore[misc]
+        if distances(candidates, *at, *ends).any():
+            broken.append(name)
+    shortfall, worst, miss, limits = 0.0, 0.0, None, request.limits
+    for x in candidates if len(limits.index) else ():
+        mean, jacobian = inner.surrogate.means(x - inner.center)
+        c, rows = stage.measure(mean, jacobian)
+        missed = distances(x, c, rows, stage.lower, stage.upper) > 0
+        # All starts are measured on one scale: that of the gradients at the center.
+        gap = excess(c, stage.lower, stage.upper)
+        first, rows = stage.measure(*inner.surrogate.means(0 * x))
+        scales = violation_scales(excess(first, stage.lower, stage.upper), rows * inner.unit)
+        shortfall += float(np.linalg.norm(missed * gap / scales))
+        far = distances(x, mean[limits.index], jacobian[limits.index], limits.lower, limits.upper)
+        if far.max() > worst:
+            worst, i = far.max(), far.argmax()
+            miss = (
+                f"the mean of output {limits.index[i]} is {mean[limits.index[i]]:.6g}, "
+                f"outside [{limits.lower[i]:.6g}, {limits.upper[i]:.6g}]"
+            )
+    return Candidate(X[0], value, broken, shortfall, miss)
+
+
+def _in_turn(
+    request: Request, turns: list[AcquisitionFunction], seed: int, post_process: PostProcess
+) -> list[Candidate]:
     """Choose one point at a time, with the earlier ones pending."""
-    outcomes = [request.run(turns[0], seed)[1]]
+    outcomes = [_candidates(request, turns[0], seed, post_process)[1]]
     for i, acquisition in enumerate(turns[1:], 1):
         pending = getattr(acquisition, "X_pending", None)
         earlier = [outcome.X for outcome in outcomes]
         acquisition.set_X_pending(torch.cat(earlier if pending is None else [pending, *earlier]))
-        request = replace(request, taken=torch.cat(earlier).detach().double().cpu().numpy())
+        request = replace(request, taken=list(torch.cat(earlier).detach().double().cpu().numpy()))
         try:
-            outcomes.append(request.run(acquisition, seed + i)[1])
+            outcomes.append(_candidates(request, acquisition, seed + i, post_process)[1])
         finally:
             acquisition.set_X_pending(pending)
     return outcomes

@@ -4,33 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, row_norms
 from botorch_nlc.constraints import Polytope, excess
-from botorch_nlc.linalg.multipliers import least_squares_multipliers
 from botorch_nlc.linalg.qp import add_gram, shortest_step
 
-NEAR = 1e-3  # A constraint within this distance counts as active when multipliers are estimated.
 _FEASIBLE = 1e-7  # Distance to the constraints that is accepted, relative to the step.
-
-
-class Stationarity(NamedTuple):
-    """First-order information at a point.
-
-    Attributes:
-        multipliers: Of the rows, then of the bounds.
-        residual: The gradient of the Lagrangian.
-        gaps: The distance to each constraint that has a multiplier, and zero for the others.
-        gain: What closing those gaps would change in the objective.
-    """
-
-    multipliers: Array
-    residual: Array
-    gaps: Array
-    gain: float
 
 
 @dataclass(frozen=True)
@@ -89,7 +70,7 @@ class Subproblem:
         return self.distance(y) <= _FEASIBLE * float(np.linalg.norm(y))
 
     def restore(self, y: Array, iterations: int = 8) -> Array:
-        """Move toward the constraints by Newton steps of least length; return the best point."""
+        """Feasibility restoration by Newton steps of least length; return the best point."""
         best, least, setbacks = y, self.distance(y), 0
         lower, upper = self.limits()
         for _ in range(iterations):
@@ -107,30 +88,22 @@ class Subproblem:
             setbacks += distance > 0.9 * least
             if distance < least:
                 best, least = y, distance
-            if setbacks == 2 and self.hessian is not None:  # Newton's method will do better.
+            if setbacks == 2:  # Minimizing the violation will do better.
                 break
         return best
 
-    def stationarity(self, y: Array, gradient: Array) -> Stationarity:
-        """Estimate the multipliers of the constraints that are nearly active at `y`."""
-        values, rows = self.rows(y)
-        lower, upper = self.limits()
-        norms = np.append(np.maximum(row_norms(rows), 1e-150), np.ones(len(y)))
-        below = np.append(values - lower, y - self.polytope.lower) / norms
-        above = np.append(upper - values, self.polytope.upper - y) / norms
-        active = below < NEAR, above < NEAR
-        multipliers, residual = least_squares_multipliers(gradient, rows, *active)
-        # Huge multipliers that cancel mean the two walls of a narrow channel, and not a vertex.
-        if np.abs(multipliers) @ norms > 1e3 * np.linalg.norm(gradient):
-            damping = 1e-2 * norms[: len(rows)]
-            multipliers, residual = least_squares_multipliers(gradient, rows, *active, damping)
-        gaps = np.abs(np.where(multipliers < 0, below, np.where(multipliers > 0, above, 0.0)))
-        return Stationarity(multipliers, residual, gaps, float(np.abs(multipliers) * norms @ gaps))
+    def rank(self, y: Array) -> tuple[float, float]:
+        """A sort key: feasible points by their objective, then the others by their violation."""
+        value = self.objective(y)[0]
+        if not np.isfinite(value):
+            return np.inf, np.inf
+        return 0.0 if self.is_feasible(y) else self.distance(y), value
 
     def least_violation(self, count: int, start: Array) -> Subproblem:
         """Minimize the first `count` constraints' squared violations, subject to the rest.
 
-        Each violation is divided by the norm of its gradient at `start`, to make it a distance.
+        Each violation is divided by the norm of its gradient at `start`, to make it a distance
+        `r`. The Hessian of `|r|^2 / 2` is `J' J + sum(r_i H_i)`, over the violated constraints.
         """
         lower, upper = self.lower[:count], self.upper[:count]
         c, jacobian = (part[:count] for part in self.constraints(start))
@@ -149,9 +122,9 @@ class Subproblem:
             assert self.hessian is not None
             c, jacobian = (part[:count] for part in self.constraints(y))
             gap = weights * excess(c, lower, upper)
-            held = (gap != 0) | (lower == upper)
-            bends = self.hessian(y, 0.0, np.append(weight * weights * gap, multipliers))
-            return add_gram(bends, jacobian, weight * held * weights**2)
+            violated = (gap != 0) | (lower == upper)
+            curvature = self.hessian(y, 0.0, np.append(weight * weights * gap, multipliers))
+            return add_gram(curvature, jacobian, weight * violated * weights**2)
 
         return replace(
             self,

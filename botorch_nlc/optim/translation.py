@@ -1,82 +1,51 @@
-"""The search for one point, translated into a `Subproblem`."""
+"""The search for one point within a trust region, translated into a `Subproblem`."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model, ModelList
 from torch import Tensor
 
-from botorch_nlc._arrays import EPS, Array, Indices
+from botorch_nlc._arrays import EPS, Array, Indices, as_scales, require_number
 from botorch_nlc.acquisition.base import MomentAcquisition
-from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope
-from botorch_nlc.models.surrogate import Surrogate, differentiate, surrogate_of
+from botorch_nlc.constraints import OutputConstraints, Polytope
+from botorch_nlc.models.surrogate import Surrogate, differentiate, surrogate_of, training_shape
 from botorch_nlc.optim.enforcement import Enforcement, Stage
-from botorch_nlc.optim.sqp import rank, relax, solve
+from botorch_nlc.optim.sqp import relax
 from botorch_nlc.optim.subproblem import Subproblem
-from botorch_nlc.optim.trust_region import TrustRegion
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence what the many trial points of an inner solver would set off."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        # A stock model warns at each evaluation that falls close to its data.
-        warnings.filterwarnings("ignore", "Negative variance values detected")
-        yield
+@dataclass(frozen=True)
+class TrustRegion:
+    """Where the model is trusted.
 
+    Attributes:
+        radius: The furthest that a candidate may lie from `x_best`, in the units of `X`.
+        max_relative_variance: The most that the objective's posterior variance may be, as a
+            fraction of its prior variance. None sets no limit.
+        x_scale: The length of each variable in which `radius` is measured; by default one.
+    """
 
-def best_point(
-    acquisition: AcquisitionFunction,
-    polytope: Polytope,
-    x_best: Array,
-    region: TrustRegion,
-    *,
-    restarts: int,
-    seed: int,
-    constraints: OutputLimits | None = None,
-    enforcement: Enforcement | None = None,
-    extra_starts: Array | None = None,
-) -> Array:
-    """`optimize_acqf_strong` for one point of a float64 model, with no checks and no warnings."""
-    with quietly():
-        inner = Inner(acquisition, polytope, x_best, region, torch.zeros((), dtype=torch.double))
-        if not inner.free.any():
-            return inner.center
-        starts = inner.starts(restarts, np.random.default_rng(seed))
-        enforcement = enforcement or Enforcement()
-        stage = inner.stage(OutputConstraints.parse(constraints), enforcement)
-        problem, starts[0] = inner.subproblem(stage, enforcement.reach, starts)
-        if problem.relaxed and problem.hessian is not None:
-            del starts[1:]  # They have served to find the least violation, which leaves no room.
-        if extra_starts is not None:
-            starts += map(inner.to_y, np.atleast_2d(extra_starts))
-        found = [solve(problem, problem.restore(problem.clip(y))) for y in starts]
-        ranks = [rank(problem, y) for y in found]
-        best = min(range(len(found)), key=ranks.__getitem__)
-        # Where rounding hides the difference, the given start is the better informed.
-        (gap, value), blur = ranks[best], 16 * EPS * abs(ranks[best][1])
-        if extra_starts is not None and ranks[-1] <= (gap, value + blur):
-            best = -1
-        return inner.candidate(found[best])
+    radius: float
+    _: KW_ONLY
+    max_relative_variance: float | None = None
+    x_scale: Any = None
 
-
-def _num_points(model: Model) -> float:
-    if isinstance(model, ModelList):
-        return min(_num_points(part) for part in model.models)
-    inputs = getattr(model, "train_inputs", None)
-    return np.inf if inputs is None else inputs[0].shape[-2]
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", require_number(self.radius, "radius"))
+        if self.max_relative_variance is not None:
+            require_number(self.max_relative_variance, "max_relative_variance")
+        if self.x_scale is not None:
+            object.__setattr__(self, "x_scale", tuple(as_scales(self.x_scale).tolist()))
 
 
 class Inner:
-    """Translates between `x` and the subproblem's `y = (x - center) / unit`.
+    """Translates between `x` and the subproblem's `y = (x - center) / unit`, less pinned variables.
 
     `like` has the dtype and device in which the acquisition function is evaluated.
     """
@@ -100,7 +69,8 @@ class Inner:
         else:  # A ball that holds the whole box.
             self.unit = np.where(self.free, polytope.upper - polytope.lower, 1.0)
             self.unit *= 1.01 * np.sqrt(len(best))
-        self.center = polytope.project(best, self.unit)
+        inside = polytope.contains(best, self.unit)
+        self.center = best if inside else polytope.project(best, self.unit)
         # The ball is centered on the projection of x_best. Where x_best lies outside the
         # polytope, shrinking it keeps it inside the trust region, if the two meet at all.
         moved = float(np.linalg.norm((self.center - best) / self.unit))
@@ -111,11 +81,15 @@ class Inner:
         """The model's predictions; an acquisition function needs no model until they are used."""
         return surrogate_of(self.acquisition.model, self.center, self.like)
 
+    def step(self, y: Array) -> Array:
+        """The step from the center, in the caller's units."""
+        step = np.zeros(len(self.center))
+        step[self.free] = self.unit[self.free] * y
+        return step
+
     def to_x(self, y: Array) -> Array:
         """The point in the caller's units."""
-        x = self.center.copy()
-        x[self.free] += self.unit[self.free] * y
-        return x
+        return self.center + self.step(y)
 
     def to_y(self, x: Array) -> Array:
         """The inverse of `to_x`."""
@@ -139,11 +113,10 @@ class Inner:
 
     def objective(self, y: Array) -> tuple[float, Array]:
         """Minus the acquisition function, and its gradient."""
-        x = self.to_x(y)
         if self._closed_form:
-            value, gradient = self.acquisition._q_with_gradient(self.surrogate, x)
+            value, gradient = self.acquisition._q_with_gradient(self.surrogate, self.step(y))
         else:
-            values, gradients = differentiate(self.acquisition, x, self.like)
+            values, gradients = differentiate(self.acquisition, self.to_x(y), self.like)
             value, gradient = -values[0], -gradients[0]
         return value, (gradient * self.unit)[self.free]
 
@@ -152,17 +125,17 @@ class Inner:
         size = np.abs(values) + np.abs(jacobian) @ np.abs(x)
         return 16 * max(EPS, torch.finfo(self.like.dtype).eps) * size
 
-    def _relative_variance(self, x: Array, prior: float) -> tuple[Array, Array]:
+    def _relative_variance(self, step: Array, prior: float) -> tuple[Array, Array]:
         output = np.array([getattr(self.acquisition, "objective_index", 0)])
-        variance, jacobian = self.surrogate.variances(x, output)
+        variance, jacobian = self.surrogate.variances(step, output)
         return variance / prior, jacobian / prior
 
-    def stage(self, limits: OutputConstraints, enforcement: Enforcement) -> Stage:
+    def stage(self, limits: OutputConstraints, enforcement: Enforcement, scales: Array) -> Stage:
         """The stage in force."""
         if not len(limits.index):
-            return enforcement._stage(limits, np.zeros(0), 0)
-        mean = self.surrogate.means(self.center)[0]
-        return enforcement._stage(limits, mean, _num_points(self.acquisition.model))
+            return enforcement._stage(limits, np.zeros(0), 0, scales)
+        points = training_shape(self.acquisition.model)[0]
+        return enforcement._stage(limits, self.surrogate.value, points, scales)
 
     def _on_means(
         self, problem: Subproblem, index: Indices, output: int, sign: float
@@ -171,14 +144,12 @@ class Inner:
 
         They are taken as changes from the center, which keep their digits however short the step.
         """
-        unit, first = self.unit[self.free], self.surrogate.values(self.center)
+        unit, first = self.unit[self.free], self.surrogate.value
         free = slice(None) if self.free.all() else np.flatnonzero(self.free)
 
         @lru_cache(maxsize=2)
         def changes(key: bytes) -> tuple[tuple[float, Array], tuple[Array, Array]]:
-            step = np.zeros(len(self.center))
-            step[free] = unit * np.frombuffer(key)
-            values, jacobian = self.surrogate.changes(self.center, step)
+            values, jacobian = self.surrogate.changes(self.step(np.frombuffer(key)))
             gradient, rows = sign * jacobian[output, free] * unit, jacobian[index][:, free]
             rows *= unit
             return (sign * values[output], gradient), (values[index], rows)
@@ -187,7 +158,7 @@ class Inner:
             weights = np.zeros(len(first))
             weights[index] = multipliers
             weights[output] += sign * weight
-            return self.surrogate.hessian(self.to_x(y), weights, self.unit)[free][:, free]
+            return self.surrogate.hessian(self.step(y), weights, self.unit)[free][:, free]
 
         return replace(
             problem,
@@ -195,6 +166,7 @@ class Inner:
             constraints=lambda y: changes(y.tobytes())[1],
             lower=problem.lower - first[index],
             upper=problem.upper - first[index],
+            rounding=0 * problem.rounding,
             hessian=hessian,
         )
 
@@ -206,16 +178,18 @@ class Inner:
         most = None if self.region is None else self.region.max_relative_variance
         if most is not None:
             prior = self.surrogate.prior_variance(getattr(self.acquisition, "objective_index", 0))
-            least = 1.1 * self._relative_variance(self.center, prior)[0]  # Always admit the center.
+            least = (
+                1.1 * self._relative_variance(0 * self.center, prior)[0]
+            )  # Always admit the center.
             lower, upper = np.append(lower, -np.inf), np.append(upper, np.maximum(most, least))
 
         def constraints(y: Array) -> tuple[Array, Array]:
-            x = self.to_x(y)
-            c, jacobian = np.zeros(0), np.zeros((0, len(x)))
+            step = self.step(y)
+            c, jacobian = np.zeros(0), np.zeros((0, len(step)))
             if stage.number > 1:
-                c, jacobian = stage.measure(*self.surrogate.means(x))
+                c, jacobian = stage.measure(*self.surrogate.means(step))
             if most is not None:
-                variance, row = self._relative_variance(x, prior)
+                variance, row = self._relative_variance(step, prior)
                 c, jacobian = np.append(c, variance), np.concatenate([jacobian, row])
             return c, (jacobian * self.unit)[:, self.free]
 
@@ -224,7 +198,7 @@ class Inner:
         problem = Subproblem(
             self.objective, constraints, lower, upper, rounding, polytope, self.radius
         )
-        plain = self._closed_form and self.acquisition._mean_alone(stage.held)
+        plain = self._closed_form and self.acquisition._mean_alone(stage.enforced)
         if plain and most is None and stage.number != 2 and self.surrogate.has_hessian:
             problem = self._on_means(problem, stage.constraints.index[: len(lower)], *plain)
         if not self.free.any():

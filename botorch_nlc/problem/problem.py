@@ -13,13 +13,14 @@ from botorch_nlc._arrays import (
     Indices,
     Mask,
     as_array,
+    as_scales,
     as_vector,
     require_finite,
     require_memory,
 )
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, excess
 
-_MAX_ORDER = 1200  # Of the dense covariance that a noisy data region is allowed to grow to.
+MAX_ORDER = 1200  # Of the dense covariance that noise, or a missing gradient, is worth.
 _MAX_POINTS = 200
 _LOUD = 1e4  # Noise of this many times `tol` gets all the averaging there is.
 
@@ -27,51 +28,11 @@ _LOUD = 1e4  # Noise of this many times `tol` gets all the averaging there is.
 def variable_units(x0: Array, polytope: Polytope, x_scale: Any) -> Array:
     """`x_scale`; or a tenth of the range between sensible bounds; or else the size of `x0`."""
     if x_scale is not None:
-        unit = as_vector(x_scale, "x_scale")
-        if len(unit) not in (1, len(x0)) or not (np.isfinite(unit) & (unit > 0)).all():
-            raise ValueError(f"x_scale must be one or {len(x0)} positive numbers, got {x_scale!r}.")
-        return np.broadcast_to(unit, len(x0)).copy()
+        return as_scales(x_scale, len(x0))
     size = np.maximum(np.abs(np.clip(x0, polytope.lower, polytope.upper)), 1.0)
     width = polytope.upper - polytope.lower
     # Bounds such as 1e10 mean "none", and say nothing about the scale.
     return np.where((width > 0) & (width <= 1e3 * size), width * 0.1, size)
-
-
-@dataclass(frozen=True)
-class Frame:
-    """Local coordinates: `s = (x - center) / unit` and `(output - offset) / scale`.
-
-    Pinned variables are left out of `s`.
-    """
-
-    center: Array
-    unit: Array
-    free: Mask
-    offset: Array
-    scale: Array
-
-    def to_s(self, x: Array) -> Array:
-        """Local points."""
-        return ((x - self.center) / self.unit)[..., self.free]
-
-    def to_x(self, s: Array) -> Array:
-        """A point in the user's units."""
-        x = self.center.copy()
-        x[self.free] += s * self.unit[self.free]
-        return x
-
-    def to_local(self, y: Array) -> Array:
-        """Local values and gradients."""
-        values, slopes = y[..., :1] - self.offset[:, None], (y[..., 1:] * self.unit)[..., self.free]
-        return np.concatenate([values, slopes], axis=-1) / self.scale[:, None]
-
-    def to_user(self, y: Array, *, offset: bool = True) -> Array:
-        """The inverse of `to_local` for one evaluation; pinned variables get zero derivatives."""
-        user = np.zeros((len(y), len(self.free) + 1))
-        user[:, np.append(True, self.free)] = y * self.scale[:, None]
-        user[:, 0] += offset * self.offset
-        user[:, 1:] /= self.unit
-        return user
 
 
 @dataclass(frozen=True)
@@ -145,7 +106,7 @@ class Noise:
 
     def region_size(self, usual: int) -> int:
         """Noise is averaged out by more points, as many as stay cheap."""
-        return max(usual, min(_MAX_POINTS, _MAX_ORDER // self.known.shape[1])) if self else usual
+        return max(usual, min(_MAX_POINTS, MAX_ORDER // self.known.shape[1])) if self else usual
 
 
 @dataclass(frozen=True)

@@ -41,11 +41,11 @@ def estimate_roughness(pairs: list[Array]) -> Array:
     return roughness
 
 
-def smoothed(steps: Array, y: Array, roughness: Array) -> Array:
-    """The values at `steps` from the first evaluation, from the gradients where those are finer.
+def smoothed(steps: Array, first: Array, y: Array, roughness: Array) -> Array:
+    """The values in `y`, at `steps` from the evaluation `first`, refined by their gradients.
 
     A value is replaced by the trapezoid rule's if the two differ by no more than roughness.
     """
-    rises = (y[..., 1:] @ steps[..., None])[..., 0] + steps @ y[0, :, 1:].T
-    integrated = y[0, :, 0] + rises / 2
+    rises = (y[..., 1:] @ steps[..., None])[..., 0] + steps @ first[:, 1:].T
+    integrated = first[:, 0] + rises / 2
     return np.where(np.abs(integrated - y[..., 0]) < BAND * roughness, integrated, y[..., 0])

@@ -1,45 +1,114 @@
-"""The stepping core, which drives every strategy: propose a point, then learn from it.
+"""One iteration of the trust-region method, for every strategy.
 
-Its ingredients are the model (`model_choice`, `trust`), the subproblem (`strategies`,
-`proposal`), acceptance (`incumbent`, `merit`) and the trust region (`radius`).
+    propose   1. fit         a model of all outputs around the incumbent     (`model`)
+              2. subproblem  its optimum within the trust region             (`strategies`)
+    caller    3. evaluate    the trial point, and append it to the log
+    learn     4. accept      it or not                                       (`acceptance`)
+              5. update      the trust region and the model's blend weight   (`trust_region`)
+    status    6. stop        or go on                                        (`termination`)
+
+Each ingredient owns its part of the frozen `State`. The `Stepper` maps one state to the next.
 """
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 
-from botorch_nlc._arrays import require_integer, require_number
-from botorch_nlc.models.base import GradientModel
+from botorch_nlc._arrays import EPS, Array, require_finite, require_integer, require_number
+from botorch_nlc.models.base import Fitted
+from botorch_nlc.models.surrogate import training_shape
 from botorch_nlc.optim import TrustRegion
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
-from botorch_nlc.search.frame import step_unit
-from botorch_nlc.search.incumbent import compare, compare_means
-from botorch_nlc.search.local_model import LocalModel
-from botorch_nlc.search.merit import decrease
-from botorch_nlc.search.model_choice import fit_model, require_room
-from botorch_nlc.search.noise_level import noise_matters
-from botorch_nlc.search.proposal import SADDLE_PROBES, explored, planned
-from botorch_nlc.search.radius import after_companion, after_failure, resized
-from botorch_nlc.search.state import State
-from botorch_nlc.search.strategies import Strategy, Task, check_strategy, optimum
-from botorch_nlc.search.trust import scored
+from botorch_nlc.search.acceptance import (
+    Incumbent,
+    Merit,
+    Verdict,
+    compare,
+    compare_means,
+    multipliers_at,
+)
+from botorch_nlc.search.model import Fitter, ModelState, require_room
+from botorch_nlc.search.strategies import Strategy, Task, check_strategy, optimum, random_point
+from botorch_nlc.search.trust_region import BINDING, Region
+from botorch_nlc.termination.gradient_check import wrong_gradients
 from botorch_nlc.termination.kkt import AssessedLog
+from botorch_nlc.termination.status import Status
 
 logger = logging.getLogger("botorch_nlc")
 
-_VARIANCE_FROM = 10  # Points before the variance trust region applies.
+_VARIANCE_FROM = 10  # Points before the variance trust region applies, as in the paper.
+_ROUNDING = 0.1  # Of its distance from the incumbent, by which a caller may move a trial point.
+_START_ROUNDING = 1e-3  # The same in scaled variables, while there is no incumbent.
+_PROBE = 0.1  # The length of a random step, as a fraction of the radius.
+_SADDLE_PROBES, _SADDLE_STARTS = (2, 4), 5  # Infeasible steps before each; inner starts after one.
+_NOISE_MARGIN = 30.0  # Noise matters once the residual is within this many times its uncertainty,
+_NOISE_REJECTED, _NOISE_STALLED = 5, 10  # or after this many steps that it may have spoilt.
+_QUIET = 4  # Steps at the noise level, after which every other one is a probe.
+_MAX_STALLED, _MAX_INFEASIBLE = 20, 6  # The counts at which a run gives up.
+_SUSPICIOUS = 6  # Rejected steps, after which the gradients are checked against the values.
+_FAR = 1e12  # The distance from the start, in scaled variables, that counts as divergence.
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Steps in a row of each kind, by which a run gives up.
+
+    Attributes:
+        rejected: They did not replace the incumbent.
+        stalled: They made no progress beyond rounding.
+        infeasible: The model saw no way to reduce the violation.
+        quiet: Under noise: since the last clear progress, those with a residual within its error.
+    """
+
+    rejected: int = 0
+    stalled: int = 0
+    infeasible: int = 0
+    quiet: int = 0
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a run carries from one step to the next, apart from its evaluations.
+
+    Attributes:
+        incumbent: None until an evaluation has given every gradient.
+        trial: The point asked for, until the next evaluation is told.
+        merit: That of the last step, unless no model chose it.
+    """
+
+    region: Region
+    incumbent: Incumbent | None = None
+    trial: Array | None = None
+    merit: Merit | None = None
+    model: ModelState = field(default_factory=ModelState)
+    counts: Counts = field(default_factory=Counts)
+
+    @property
+    def best(self) -> Incumbent:
+        """The incumbent, where there must be one."""
+        assert self.incumbent is not None
+        return self.incumbent
+
+    def counted(self, **counts: int) -> State:
+        """The same with other counts."""
+        return replace(self, counts=replace(self.counts, **counts))
+
+    def unplanned(self, x: Array, binding: bool = False) -> State:
+        """The same with a trial point of which no model has predicted anything."""
+        region, model = replace(self.region, binding=binding), replace(self.model, forecast=None)
+        return replace(self, trial=x, merit=None, region=region, model=model)
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """The fixed configuration of a run. Its methods map one state to the next."""
+    """The fixed configuration of a run, and its log."""
 
     log: AssessedLog
     settings: Settings
@@ -62,106 +131,234 @@ class Stepper:
 
     def initial_state(self) -> State:
         """The state before any evaluation."""
-        return State(self.settings.initial_radius, self.settings.max_relative_variance)
+        return State(Region(self.settings.initial_radius, self.settings.max_relative_variance))
+
+    # Fit, and solve the subproblem.
 
     def propose(self, state: State) -> State:
-        """Fit the models and choose the next point, which is new unless there is no other."""
-        log, problem = self.log, self.log.problem
-        if state.best is None or not problem.free.any():
-            return replace(state, proposal=problem.start)
-        if state.origin is not None and log.evaluations[state.best].companion:
-            state = after_companion(state, self._length(state, state.origin))
-        state = replace(state, origin=state.best)
+        """Choose the next trial point, which is new unless there is no other."""
+        if state.incumbent is None or not self.log.problem.free.any():
+            return replace(state, trial=self.log.problem.start)
+        best = state.best
+        if best.previous is not None and self.log.evaluations[best.index].companion:
+            length = self.length(state, self.log.x(best.previous))
+            state = replace(state, region=state.region.after_companion(length))
+        state = replace(state, incumbent=replace(best, previous=best.index))
         own = callable(self.strategy)  # Its errors are the user's to see.
         # If the GPs or the inner solve fail, the incumbent's tangent planes still give a step.
-        for most in (None, 1):
+        for most in (np.inf, 1):
             try:
                 with np.errstate(all="ignore"):
-                    fitted, task = self.task(*self.fit(state, most, extras=own))
-                    state = planned(log, fitted, task, optimum(self.strategy, task), self.tol)
+                    fitted, model = self.fit(state, most, extras=own)
+                    if self.noise_matters(state):
+                        fitted = self._accept_on_means(fitted, model)
+                    task = self.task(fitted, model)
+                    state = self.plan(fitted, task, optimum(self.strategy, task))
                 break
             except Exception as error:
                 if own and not isinstance(error, ModelFittingError):
                     raise
                 logger.warning("A step failed; falling back on a simpler one.", exc_info=True)
-                state = replace(state, gamma=None, variances=None)
-        return explored(log, state, self.settings, self.step_seed)
+                state = replace(state, model=replace(state.model, warm_start=None))
+        return self.explore(state)
 
-    def fit(
-        self, state: State, most: int | None = None, extras: bool = True
-    ) -> tuple[State, GradientModel]:
-        """The model around the incumbent, in the user's units."""
-        return fit_model(self.log, state, self.settings, self.step_seed, most, extras)
+    def fitter(self, state: State, most: float = np.inf, extras: bool = True) -> Fitter:
+        """What fits a model around the incumbent."""
+        best, multipliers = state.best.index, state.model.multipliers
+        if multipliers is None:
+            multipliers = self.log.assessments[best].multipliers[: len(self.log.y(best)) - 1]
+        where = best, self.unit(state), multipliers
+        return Fitter(self.log, self.settings, state.model, *where, most, extras)
 
-    @property
-    def step_seed(self) -> int:
-        """Seeds depend on the count alone, so a resumed run needs no generator state."""
-        return int(np.random.SeedSequence([self.seed, len(self.log)]).generate_state(1)[0])
+    def fit(self, state: State, most: float = np.inf, extras: bool = True) -> tuple[State, Fitted]:
+        """The model of all outputs, in the user's units. The arguments are those of `Fitter`."""
+        noisy = self.log.problem.noise.outputs & self.noise_matters(state)
+        after, model = self.fitter(state, most, extras).fit(noisy, state.region.radius, self._seed)
+        return replace(state, model=after), model
 
-    def task(self, state: State, model: Model) -> tuple[State, Task]:
-        """The inner optimization on a model. Under noise, the model first judges the last step."""
-        log, before = self.log, state
-        local = LocalModel.of(model, log, state, self.settings)
-        if noise_matters(log, state):
-            state, verdict = compare_means(log, state, local)
-            if before.unjudged is not None:
-                state = resized(
-                    state, verdict, self._length(before, before.unjudged), self.settings
-                )
-        assert state.best is not None
-        variance = state.variance if local.num_points >= _VARIANCE_FROM else None
-        radius = local.radius * state.radius / before.radius
-        region, center = TrustRegion(radius, max_relative_variance=variance), log.x(state.best)
+    def task(self, state: State, model: Model) -> Task:
+        """The subproblem on a model."""
+        variance = state.region.variance if training_shape(model)[0] >= _VARIANCE_FROM else None
+        unit = self.unit(state)
+        region = TrustRegion(state.region.radius, max_relative_variance=variance, x_scale=unit)
         # After a probe, the way out of a saddle lies where only a random start will look.
-        restarts = max(self.settings.restarts, 5 * (state.blocked >= SADDLE_PROBES[0]))
-        return state, Task(
-            local, self.settings, region, local.frame.to_s(center), restarts, self.step_seed
-        )
+        probed = state.counts.infeasible >= _SADDLE_PROBES[0]
+        restarts = max(self.settings.restarts, _SADDLE_STARTS * probed)
+        return Task(self.log, state.best.index, model, self.settings, region, restarts, self._seed)
 
-    def _length(self, state: State, index: int) -> float:
-        assert state.best is not None
-        step = self.log.x(index) - self.log.x(state.best)
-        return float(np.linalg.norm(step / step_unit(self.log, self.settings)))
+    def plan(self, state: State, task: Task, x: Array) -> State:
+        """Make `x` the trial point, and note what the model predicts of it."""
+        x, local = task.polished(require_finite(x, "the step")), task.local
+        there, limit = local.predict(x), task.region.max_relative_variance
+        multipliers, bounded = multipliers_at(local, there)
+        merit = Merit.for_step(local, there, multipliers)
+        require_finite(merit.weights, "the merit's weights")
+        binding = bool(np.linalg.norm(there.step) > BINDING)
+        binding |= limit is not None and local.relative_variance(x) > 0.9 * limit
+        model = replace(
+            state.model,
+            multipliers=bounded[: len(there.excess)],
+            forecast=local.forecast(x, bounded),
+        )
+        # An acquisition function may have traded feasibility away, so the restoring step decides.
+        stuck = self._is_infeasible(state) and task.keeps_violation(x)
+        stuck = stuck and task.keeps_violation(task.restoring_step())
+        region = replace(state.region, binding=binding)
+        state = replace(state, trial=x, merit=merit, model=model, region=region)
+        return state.counted(infeasible=state.counts.infeasible + 1 if stuck else 0)
+
+    def explore(self, state: State) -> State:
+        """Put a random point in the trial point's place, where that would teach nothing."""
+        log, counts, first = self.log, state.counts, self.settings.initial_radius
+        if counts.infeasible in _SADDLE_PROBES:  # Gradients do not show a saddle in the violation.
+            length = max(state.region.radius, first)
+            state = replace(state, region=replace(state.region, radius=length))
+        elif counts.quiet >= _QUIET and len(log) % 2 and log.problem.noise.has_exact_values:
+            # Exact values at points well apart tell more than noisy gradients at one point.
+            length = _PROBE * first
+        elif state.trial is None or state.trial in log:
+            length = _PROBE * min(state.region.radius, 1.0)
+        else:
+            return state
+        center = log.x(state.best.index)
+        return state.unplanned(random_point(log, center, length * self.unit(state), self._seed))
+
+    # Accept, and update.
 
     def learn(self, state: State, new: int) -> State:
-        """Update the incumbent and the trust regions with evaluation `new`."""
-        log = self.log
-        usable = new in log.assessments and log.problem.admits(log.x(new))
-        after = replace(state, proposal=None)
-        if state.best is None:
-            return replace(after, best=new if usable else None)
-        length, unit = self._length(state, new), step_unit(log, self.settings)
-        # A caller may round the point that was asked for, and it still counts as that step.
-        miss = (
-            np.inf
-            if state.proposal is None
-            else np.linalg.norm((log.x(new) - state.proposal) / unit)
-        )
-        if miss > 0.1 * length:
-            return self._beside(after, new) if usable else after
+        """Take in evaluation `new`."""
+        log, x = self.log, self.log.x(new)
+        usable = new in log.assessments and log.problem.admits(x)
+        trial, state = state.trial, replace(state, trial=None)
+        if state.incumbent is None:
+            return replace(state, incumbent=Incumbent(new) if usable else None)
+        if trial is None or self.distance(state, x, trial) > self.leeway(state, trial):
+            return self._learn_beside(state, new) if usable else state
+        best, length = state.best, self.length(state, x)
         if not usable:
             promising = False
-            if new in log.partial and state.weights is not None:
-                promising = decrease(log.problem, state.weights, log.y(state.best), log.y(new)) > 0
-            return after_failure(after, length, promising)
-        after = scored(after, log.raw(new))
-        if noise_matters(log, state):
-            return replace(after, unjudged=new)
-        verdict = compare(log, state, new, self.settings, self.tol)
-        after = replace(after, best=new) if verdict.better else after
-        return resized(after, verdict, length, self.settings)
+            if new in log.partial and state.merit is not None:
+                promising = state.merit.reduction(log.problem, log.y(best.index), log.y(new)) > 0
+            state = replace(state, region=state.region.after_failure(length, promising))
+            return state.counted(stalled=state.counts.stalled + 1)
+        state = replace(state, model=state.model.scored(log.raw(new)))
+        if self.noise_matters(state):
+            return replace(state, incumbent=replace(best, challenger=new))
+        if (verdict := self._compare(state, new, state.merit)).accepted:
+            state = replace(state, incumbent=replace(best, index=new))
+        return self._update(state, verdict, length)
 
-    def _beside(self, state: State, new: int) -> State:
-        """Let a point that was not the step take the incumbent's place, if it is better.
+    def _compare(self, state: State, new: int, merit: Merit | None) -> Verdict:
+        old, rejected = state.best.index, state.counts.rejected
+        return compare(self.log, old, new, merit, self.settings, self.tol, rejected)
 
-        A companion is near the step, so the step's merit holds for it.
+    def _update(self, state: State, verdict: Verdict, length: float) -> State:
+        """Count a judged step of this length, and adapt the trust regions to it."""
+        rejected = 0 if verdict.accepted else state.counts.rejected + 1
+        stalled = 0 if verdict.accepted and verdict.clear else state.counts.stalled + 1
+        region = state.region.resized(verdict, length, rejected, self.settings)
+        return replace(state, region=region).counted(rejected=rejected, stalled=stalled)
+
+    def _learn_beside(self, state: State, new: int) -> State:
+        """Let a point that was not the trial point take the incumbent's place, if it is better.
+
+        A companion is near the trial point, so that step's merit holds for it.
         """
         companion = self.log.evaluations[new].companion
-        judge = state if companion else replace(state, weights=None)
-        verdict = compare(self.log, judge, new, self.settings, self.tol)
-        if not verdict.better or (companion and noise_matters(self.log, state)):
+        verdict = self._compare(state, new, state.merit if companion else None)
+        if not verdict.accepted or (companion and self.noise_matters(state)):
             return state
-        state = replace(state, best=new, estimate=None)
+        state = replace(state, incumbent=replace(state.best, index=new, estimate=None))
         if verdict.clear or not companion:
-            state = replace(state, misses=0, idle=0, blocked=0)
+            state = state.counted(rejected=0, stalled=0, infeasible=0)
         return state
+
+    def _accept_on_means(self, state: State, model: Fitted) -> State:
+        """Under noise it takes the next model to judge a step."""
+        incumbent, verdict = compare_means(self.log, state.best, state.merit, model)
+        kkt, quiet = incumbent.assessment(self.log), 0 if verdict.clear else state.counts.quiet
+        if (new := state.best.challenger) is not None:
+            length = self.length(state, self.log.x(new))
+            state = self._update(state, verdict._replace(clear=True), length)
+        state = replace(state, incumbent=incumbent)
+        return state.counted(quiet=quiet + (kkt.error <= 2 * kkt.uncertainty))
+
+    def noise_matters(self, state: State) -> bool:
+        """Whether declared noise rivals what is left to gain, or holds the run up. It stays so."""
+        noise, best, counts = self.log.problem.noise, state.incumbent, state.counts
+        if not noise or best is None:
+            return False
+        if any(noise.infer) or best.estimate is not None or best.challenger is not None:
+            return True
+        kkt = self.log.assessments[best.index]
+        struggling = counts.rejected >= _NOISE_REJECTED or counts.stalled >= _NOISE_STALLED
+        return struggling or kkt.error < _NOISE_MARGIN * kkt.uncertainty
+
+    # Stop.
+
+    def status(self, state: State) -> Status:
+        """The status that the run has reached without any limit on its budget or time."""
+        if state.incumbent is None:
+            return Status.RUNNING
+        status = self._end(state)
+        # Wrong gradients can meet the KKT conditions anywhere, so they overrule any other end.
+        ending, struggling = status != Status.RUNNING, state.counts.rejected >= _SUSPICIOUS
+        if (ending or struggling) and wrong_gradients(self.log, 2 if ending else _SUSPICIOUS):
+            return Status.BAD_GRADIENT
+        return status
+
+    def _end(self, state: State) -> Status:
+        log, problem, best = self.log, self.log.problem, state.best
+        x, y, kkt = log.x(best.index), best.evaluation(log), best.assessment(log)
+        counts, tol = state.counts, self.tol
+        met = kkt.error + kkt.uncertainty <= tol
+        unfitted = best.estimate is None and self.noise_matters(state)
+        if met and not (unfitted and any(problem.noise.infer)):
+            settled = kkt.settled(tol) or log.assess(x, y, best.std).settled(tol)
+            if settled and (counts.stalled > 2 or not log.on_plateau(best.index)):
+                return Status.CONVERGED
+        if unfitted:
+            return Status.STALLED if counts.stalled >= _MAX_STALLED else Status.RUNNING
+        if np.abs((x - problem.start) / problem.unit).max() > _FAR:
+            return Status.UNBOUNDED
+        if counts.quiet >= problem.noise.averaging(log.steepest, tol):
+            return Status.NOISE
+        # With pinned bounds, or as many linear equalities as variables, there is nowhere to go.
+        stuck = not problem.free.any() or (state.trial is not None and state.trial in log)
+        if self._is_infeasible(state) and (stuck or counts.infeasible >= _MAX_INFEASIBLE):
+            return Status.INFEASIBLE
+        resolution = EPS * max(float(np.abs(x / problem.unit).max()), 1e-6)
+        if not (stuck or counts.stalled >= _MAX_STALLED or state.region.radius < resolution):
+            return Status.RUNNING
+        if met and log.assess(x, y, best.std, lenient=True).settled(tol):
+            return Status.CONVERGED
+        if self._is_infeasible(state) and counts.infeasible:
+            return Status.INFEASIBLE
+        return Status.NOISE if counts.quiet and kkt.error <= 4 * kkt.uncertainty else Status.STALLED
+
+    def _is_infeasible(self, state: State) -> bool:
+        kkt = state.best.assessment(self.log)
+        return kkt.infeasibility > self.tol + 2 * kkt.uncertainty
+
+    # Distances, and seeds.
+
+    def unit(self, state: State) -> Array:
+        """The lengths in which distances and the trust region are measured."""
+        return self.log.problem.unit if self.settings.scale else np.ones(len(self.log.problem.x0))
+
+    def distance(self, state: State, a: Array, b: Array) -> float:
+        """That between two points."""
+        return float(np.linalg.norm((a - b) / self.unit(state)))
+
+    def length(self, state: State, x: Array) -> float:
+        """The length of the step from the incumbent to `x`."""
+        return self.distance(state, x, self.log.x(state.best.index))
+
+    def leeway(self, state: State, x: Array) -> float:
+        """The distance by which a caller may round `x`, for it still to be the point asked for."""
+        return _START_ROUNDING if state.incumbent is None else _ROUNDING * self.length(state, x)
+
+    @property
+    def _seed(self) -> int:
+        """Seeds depend on the count alone, so a resumed run needs no generator state."""
+        return int(np.random.SeedSequence([self.seed, len(self.log)]).generate_state(1)[0])

@@ -1,4 +1,7 @@
-"""The strategies: which acquisition function is optimized, and under which constraints."""
+"""The subproblem of a step: which acquisition function is optimized, under which constraints.
+
+Every step is solved in the user's units, within a `TrustRegion` that has one vector of scales.
+"""
 
 from __future__ import annotations
 
@@ -11,142 +14,223 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
 
-from botorch_nlc._arrays import Array
+from botorch_nlc._arrays import EPS, Array
 from botorch_nlc.acquisition import (
     ExactAugmentedLagrangian,
     FeasibilityWeightedConfidenceBound,
     FeasibilityWeightedImprovement,
     PenalizedConfidenceBound,
 )
+from botorch_nlc.acquisition.base import MomentAcquisition, Moments
 from botorch_nlc.constraints import OutputConstraints
 from botorch_nlc.optim import TrustRegion
-from botorch_nlc.optim.translation import best_point
+from botorch_nlc.optim.driver import Request
+from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.problem.log import Log
 from botorch_nlc.problem.settings import Settings
-from botorch_nlc.search import merit
-from botorch_nlc.search.local_model import LocalModel
+from botorch_nlc.search.acceptance import Merit, multipliers_at
+from botorch_nlc.search.model import LocalModel
 
 Strategy: TypeAlias = str | Callable[..., AcquisitionFunction]
 
-_ENOUGH, _RAISE = 0.9, 1e3  # Below this share of the attainable fall in merit, rho is raised.
+_ENOUGH, _RAISE = 0.9, 1e3  # Below this fraction of the attainable reduction, rho is raised so.
+_NUDGE = 0.1  # The fraction of the radius by which a first step leaves a plane of symmetry.
+_SNAP = 1e-9  # The inner solver's error, as a fraction of the step.
+_FUTILE = 1e-4  # A smaller relative reduction in the violation counts as none.
 
 
 @dataclass(frozen=True)
 class Task:
-    """One inner optimization, in the local model's coordinates."""
+    """One inner optimization on a model of all outputs, from the incumbent `best`."""
 
-    local: LocalModel
+    log: Log
+    best: int
+    model: Model
     settings: Settings
     region: TrustRegion
-    center: Array
     restarts: int
     seed: int
 
     @cached_property
+    def local(self) -> LocalModel:
+        """The model, seen from the incumbent."""
+        unit = self.region.radius * np.array(self.region.x_scale)
+        return LocalModel(self.log.problem, self.model, self.log.x(self.best), unit)
+
+    @cached_property
+    def scales(self) -> Array:
+        """How much each output changes across the trust region; one without `Settings.scale`."""
+        log, problem, local = self.log, self.log.problem, self.local
+        scales, y = np.ones(self.model.num_outputs), log.y(self.best)
+        if not self.settings.scale:
+            return scales
+        slopes = (y[:, 1:] * local.unit)[:, problem.free]
+        sizes = violation_scales(np.append(0.0, problem.excess(y[:, 0])), slopes)
+        for i in log.nearest(local.center, local.unit, 2)[0][1:]:  # The objective's curvature.
+            distance = np.linalg.norm((log.x(i) - local.center) / local.unit)
+            change = np.linalg.norm((log.y(i)[0, 1:] * local.unit)[problem.free] - slopes[0])
+            sizes[0] += change / distance if distance and change > 0 else 0.0
+        scales[problem.outputs[::-1]] = sizes[::-1]
+        return scales
+
+    def optimize(
+        self, acquisition: AcquisitionFunction, enforced: bool = False, start: Array | None = None
+    ) -> Array:
+        """Its best point within the trust regions, with the constraints `enforced` on the means."""
+        problem = self.log.problem
+        limits = problem.limits if enforced else OutputConstraints.parse(None)
+        request = Request(
+            polytope=problem.polytope,
+            limits=limits,
+            enforcement=self.settings.enforcement,
+            scales=self.scales[limits.index],
+            best=self.local.center,
+            region=replace(self.region, max_relative_variance=None),
+            restarts=self.restarts,
+            extra=[] if start is None else [start[None]],
+        )
+        x, limit = request.best_point(acquisition, self.seed), self.region.max_relative_variance
+        # The variance seldom binds, and is the dearest constraint to evaluate.
+        if limit is None or self.local.relative_variance(x) <= limit:
+            return x
+        return replace(request, region=self.region).best_point(acquisition, self.seed)
+
+    @cached_property
     def strong_step(self) -> Array:
-        """That of the default strategy, which several ingredients may ask for."""
-        return _strong(self)
+        """The step of the default strategy: the paper's algorithm 2."""
+        acquisition = _Dimensionless(
+            self,
+            PenalizedConfidenceBound,
+            omega=self.settings.omega,
+            penalty_weight=self.settings.penalty_weight,
+            exploration_weight=self.settings.exploration_weight,
+        )
+        return self.optimize(acquisition, enforced=True)
 
-    def build(
-        self, kind: Callable[..., AcquisitionFunction], **options: Any
-    ) -> AcquisitionFunction:
-        """An acquisition function that minimizes output 0 under the constraints."""
-        limits = self.local.limits.as_dict()
-        return kind(self.local.model, constraints=limits, maximize=False, **options)
+    def restoring_step(self) -> Array:
+        """The step that reduces the violation of the means the most, whatever the strategy."""
+        usual = Settings()
+        return (self if self.settings == usual else replace(self, settings=usual)).strong_step
 
-    def optimize(self, acquisition: AcquisitionFunction, **options: Any) -> Array:
-        """Its best point within the trust regions."""
-        limit = self.region.max_relative_variance
-        if limit is not None:  # It seldom binds, and is the dearest constraint to evaluate.
-            s = replace(self, region=TrustRegion(self.region.radius)).optimize(
-                acquisition, **options
+    def own_step(self, make: Callable[..., AcquisitionFunction]) -> Array:
+        """The optimum of the user's acquisition function, with the constraints on the means."""
+        acquisition = make(self.model, self.log.problem.limits.as_dict())
+        if not isinstance(acquisition, AcquisitionFunction):
+            raise TypeError(
+                f"strategy must return an AcquisitionFunction, got {acquisition!r:.80}."
             )
-            if self.local.relative_variance(s) <= limit:
-                return s
-        options |= {"restarts": self.restarts, "seed": self.seed}
-        return best_point(acquisition, self.local.polytope, self.center, self.region, **options)
+        unscaled = replace(self, settings=replace(self.settings, scale=False))
+        return unscaled.optimize(acquisition, enforced=True, start=self.restoring_step())
+
+    def keeps_violation(self, x: Array) -> bool:
+        """Whether the model predicts that `x` is no nearer to feasibility than the incumbent."""
+        here = self.local.here
+        gaps = np.array([here.excess, self.local.predict(x).excess])
+        before, after = np.linalg.norm(gaps / violation_scales(gaps[0], here.gradients[1:]), axis=1)
+        return bool(before - after < _FUTILE * min(before, 1.0))
+
+    def polished(self, x: Array) -> Array:
+        """`x`, exactly on the bounds that it has reached, and within the linear constraints.
+
+        The first step also moves the variables that no output depends on to first order. They
+        usually start on a plane of symmetry, which gradients never leave, and the best point in
+        that plane may be a saddle.
+        """
+        log, center, unit = self.log, self.local.center, self.local.unit
+        box, step = log.problem.polytope, (x - center) / unit
+        near = _SNAP * np.linalg.norm(step) * unit
+        if len(log.good) == 1 and self.settings.anchor:
+            idle = log.problem.free & ~log.y(self.best)[:, 1:].any(axis=0) & (np.abs(step) < 1e-6)
+            above, below = box.upper - center, center - box.lower
+            random = np.random.default_rng(self.seed).choice([-1, 1], len(x))
+            sign = np.where(above == below, random, np.sign(above - below))
+            x = x + idle * sign * unit * _NUDGE / np.sqrt(max(idle.sum(), 1))
+        x = np.where(x - box.lower < near, box.lower, np.where(box.upper - x < near, box.upper, x))
+        return box.project(x, np.array(self.region.x_scale))
 
 
-def _strong(task: Task) -> Array:
-    settings = task.settings
-    acquisition = task.build(
-        PenalizedConfidenceBound,
-        omega=settings.omega,
-        penalty_weight=settings.penalty_weight,
-        exploration_weight=settings.exploration_weight,
-    )
-    limits = task.local.limits.as_dict()
-    return task.optimize(acquisition, constraints=limits, enforcement=settings.enforcement)
+class _Dimensionless(MomentAcquisition):
+    """An acquisition function whose constants suit numbers of order one, on a task's model.
 
+    It sees the step from the incumbent, and each output's change, over their sizes across the trust
+    region. It minimizes output 0 under the problem's constraints.
+    """
 
-def restoring_step(task: Task) -> Array:
-    """The step that reduces the violation of the means the most, whatever the strategy."""
-    usual = Settings()
-    return (task if task.settings == usual else replace(task, settings=usual)).strong_step
+    def __init__(self, task: Task, kind: Callable[..., MomentAcquisition], **options: Any) -> None:
+        super().__init__(task.model, None)
+        local, settings, limits = task.local, task.settings, task.log.problem.limits
+        offset = local.surrogate.value * (settings.anchor or settings.scale)
+        self._origin, self._scales, self._free = (
+            (local.center, offset),
+            task.scales,
+            local.problem.free,
+        )
+        self._unit = local.unit if settings.scale else np.ones(len(local.unit))
+        self._constraints = limits.rescaled(offset, np.ones(len(offset)))
+        if kind is ExactAugmentedLagrangian:
+            options |= local.problem.polytope.around(local.center, self._unit).to_botorch()
+        elif kind is FeasibilityWeightedImprovement:
+            options["best_f"] = local.surrogate.value[0] - offset[0]
+        scaled = limits.rescaled(offset, self._scales).as_dict()
+        self._inner = inner = kind(task.model, constraints=scaled, maximize=False, **options)
+        self._uncertain, self._exploration = inner._uncertain, inner._exploration
+        self._uses_jacobian = inner._uses_jacobian
+
+    def _mean_alone(self, enforced: OutputConstraints) -> tuple[int, float] | None:
+        return self._inner._mean_alone(enforced.rescaled(self._origin[1], self._scales))
+
+    def _q(self, at: Moments, by: Moments) -> float:
+        free, scales, unit = self._free, self._scales, self._unit[self._free]
+        factors = unit / scales[:, None]
+        jacobian = at.jacobian[:, free] * factors if self._uses_jacobian else factors[:, :0]
+        scaled = Moments(at.x[free] / unit, at.mean / scales, at.sigma / scales, jacobian)
+        value = self._inner._q(scaled, partial := scaled.zeros())
+        by.x[free] += partial.x / unit
+        by.mean += partial.mean / scales
+        by.sigma += partial.sigma / scales
+        if self._uses_jacobian:
+            by.jacobian[:, free] += partial.jacobian * factors
+        return value
 
 
 def _lagrangian(task: Task) -> Array:
+    """The paper's algorithm 1."""
     settings, local = task.settings, task.local
 
-    def step(rho: float, **options: Any) -> Array:
+    def step(rho: float, start: Array | None = None) -> Array:
         weights = {"rho": rho, "exploration_weight": settings.exploration_weight}
-        acquisition = task.build(ExactAugmentedLagrangian, **weights, **local.polytope.to_botorch())
-        return task.optimize(acquisition, **options)
+        return task.optimize(_Dimensionless(task, ExactAugmentedLagrangian, **weights), start=start)
 
     if settings.merit == "lagrangian":
         return step(settings.rho)
     # The Lagrangian is exact only for a large enough rho, and its valley is narrow and curved.
     # The strong step starts the search inside that valley, and shows how much there is to gain.
-    guide = task.strong_step
-    weights, attainable, _ = merit.plan_step(local, task.center, guide)
+    there = local.predict(task.strong_step)
+    merit = Merit.for_step(local, there, multipliers_at(local, there)[0])
     for rho in (settings.rho, _RAISE * settings.rho):
-        s = step(rho, extra_starts=guide)
-        if merit.expected_decrease(local, weights, task.center, s) >= _ENOUGH * attainable:
-            return s
-    return guide
+        x = step(rho, task.strong_step)
+        if merit.predicted_reduction(local, local.predict(x)) >= _ENOUGH * merit.predicted:
+            return x
+    return task.strong_step
 
 
 def _penalty(task: Task) -> Array:
-    weights = {"penalty_weight": task.settings.rho, "exploration_weight": 0.0}
-    return task.optimize(task.build(PenalizedConfidenceBound, omega=task.settings.omega, **weights))
-
-
-def _cei(task: Task) -> Array:
-    best_f = task.local.predict(task.center)[0, 0]
-    return task.optimize(task.build(FeasibilityWeightedImprovement, best_f=best_f))
-
-
-def _cuc(task: Task) -> Array:
-    return task.optimize(task.build(FeasibilityWeightedConfidenceBound, omega=task.settings.omega))
+    omega, rho = task.settings.omega, task.settings.rho
+    weights = {"omega": omega, "penalty_weight": rho, "exploration_weight": 0.0}
+    return task.optimize(_Dimensionless(task, PenalizedConfidenceBound, **weights))
 
 
 STRATEGIES: dict[str, Callable[[Task], Array]] = {
     "strong": lambda task: task.strong_step,
     "lagrangian": _lagrangian,
     "penalty": _penalty,
-    "cei": _cei,
-    "cuc": _cuc,
+    "cei": lambda task: task.optimize(_Dimensionless(task, FeasibilityWeightedImprovement)),
+    "cuc": lambda task: task.optimize(
+        _Dimensionless(task, FeasibilityWeightedConfidenceBound, omega=task.settings.omega)
+    ),
 }
-
-
-def _own(make: Callable[..., AcquisitionFunction], task: Task) -> Array:
-    """The user's acquisition function, in the user's units, with the constraints on the means."""
-    local, frame, limits = task.local, task.local.frame, task.local.problem.limits.as_dict()
-    acquisition = make(local.source, dict(limits))
-    if not isinstance(acquisition, AcquisitionFunction):
-        raise TypeError(f"strategy must return an AcquisitionFunction, got {acquisition!r:.80}.")
-    x = best_point(
-        acquisition,
-        local.problem.polytope,
-        frame.to_x(task.center),
-        replace(task.region, x_scale=frame.unit),
-        restarts=task.restarts,
-        seed=task.seed,
-        constraints=limits,
-        enforcement=task.settings.enforcement,
-        extra_starts=frame.to_x(restoring_step(task)),
-    )
-    return frame.to_s(x)
 
 
 def optimum(strategy: Strategy, task: Task) -> Array:
@@ -156,7 +240,7 @@ def optimum(strategy: Strategy, task: Task) -> Array:
     # Monte Carlo acquisition functions draw from the global generator, some at their first call.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(task.seed)
-        return _own(strategy, task)
+        return task.own_step(strategy)
 
 
 def name_of(strategy: Strategy) -> str:
@@ -185,3 +269,16 @@ def check_strategy(strategy: Strategy, limits: OutputConstraints) -> None:
             f"strategy {strategy!r} cannot take nonlinear equality constraints: they hold with "
             "probability zero. Use 'strong' or 'lagrangian'."
         )
+
+
+def random_point(log: Log, center: Array, lengths: Array, seed: int) -> Array:
+    """A point about `lengths` from `center` that has not been evaluated, if one can be found."""
+    rng, box = np.random.default_rng(seed), log.problem.polytope
+    for growth in 1.5 ** np.arange(60):
+        sizes = growth * lengths / len(center) ** 0.5 + 4 * EPS * np.abs(center)
+        x = box.project(
+            box.reflected(center, rng.normal(size=len(center)) * sizes), log.problem.unit
+        )
+        if x not in log:
+            break
+    return x

@@ -175,6 +175,13 @@ class AssessedLog(Log):
         precision = 1e-8 if lenient else 16 * EPS
         return assess(problem, x, neighbourhood, self.steepest, self.forgiven, stds, precision)
 
+    def on_plateau(self, i: int) -> bool:
+        """Whether the objective is quite flat there, and the run has seen lower values or none."""
+        y = self.y(i)
+        if not self.problem.free.any() or self.problem.slopes(y[0]).any():
+            return False
+        return len(self) == 1 or any(self.values(j)[0] < y[0, 0] for j in self.good)
+
     def history(self) -> History:
         """A copy for the user."""
         n, d = len(self), len(self.problem.x0)

@@ -124,7 +124,7 @@ def test_values_and_gradients(case, kind):
         gradient = torch.autograd.grad(q, x)[0]
         assert_close((value, slope), (-q, -gradient))
         surrogate = surrogate_of(model, point.numpy() + 0.1, point)
-        fast = acquisition._q_with_gradient(surrogate, point.numpy())
+        fast = acquisition._q_with_gradient(surrogate, np.full(3, -0.1))
         assert_close((tensor(fast[0]), tensor(fast[1])), (q, gradient))
 
 
@@ -142,7 +142,7 @@ def test_the_multipliers_minimize_psi():
         model, constraints=MIXED, bounds=BOUNDS, **LINEAR
     )._lagrangian
     point = x.detach().numpy()
-    mean, jacobian = surrogate_of(model, point, x).means(point)
+    mean, jacobian = surrogate_of(model, point, x).means(0 * point)
     found = formula.multipliers(formula.keep(Moments(point, mean, 0 * mean, jacobian)), df)[0]
     np.testing.assert_allclose(np.sort(found), np.sort(expected), atol=1e-6)
 

@@ -28,7 +28,7 @@ def assert_solved(result):
 
 
 def companions_of(optimizer):
-    return [evaluation.companion for evaluation in optimizer._log.evaluations]
+    return [evaluation.companion for evaluation in optimizer._session.log.evaluations]
 
 
 @pytest.mark.parametrize("dim", [1, 2, 5])
@@ -123,7 +123,7 @@ def test_the_order_within_a_round_does_not_sway_the_trust_region():
         optimizer = hs71()
         tell(optimizer, optimizer.ask(1))
         tell(optimizer, optimizer.ask(3)[list(order)])
-        ends.add((optimizer._state.radius, optimizer._state.idle))
+        ends.add((optimizer._session.state.region.radius, optimizer._session.state.counts.stalled))
     assert len(ends) == 1
 
 
@@ -138,7 +138,10 @@ def test_failed_companions_are_no_stall_even_after_a_resume(tmp_path):
     tell(plain := hs71(), plain.ask(1))
     tell(plain, plain.ask(1))
     for again in (optimizer, hs71(journal=tmp_path / "run")):
-        assert not again.done and again._state.radius == plain._state.radius
+        assert (
+            not again.done
+            and again._session.state.region.radius == plain._session.state.region.radius
+        )
         assert companions_of(again) == [False] + [True] * 39 + [False]
 
 
@@ -232,7 +235,7 @@ def test_a_stored_journal_of_batches_opens_whole(tmp_path):
     path = shutil.copy(FIXTURE.with_name("journal_v1_batches.jsonl"), tmp_path)
     lines = [json.loads(line) for line in FIXTURE.with_name("journal_v1_batches.jsonl").open()]
     optimizer, simulate = hs71(journal=path), Counted(hs71_outputs)
-    assert optimizer._log.partial == [1, 4] and read_journal(path).failed.sum() == 1
+    assert optimizer._session.log.partial == [1, 4] and read_journal(path).failed.sum() == 1
     assert companions_of(optimizer) == [False, True, True, True, True]
     assert_solved(optimizer.run(simulate, batch_size=3))
     assert simulate.points[0].tolist() == [line["x"] for line in lines if line.get("new")][-1]

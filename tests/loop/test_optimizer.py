@@ -155,8 +155,9 @@ def test_another_point_rescues_a_failed_start():
     assert optimizer.run(circle).success
 
 
+@pytest.mark.falls_back
 @pytest.mark.parametrize("always", [False, True])
-@pytest.mark.parametrize("part", [(stepper, "fit_model"), (strategies, "best_point")])
+@pytest.mark.parametrize("part", [(stepper.Fitter, "fit"), (strategies.Request, "best_point")])
 def test_a_failed_fit_or_inner_solve_falls_back(part, always, monkeypatch, caplog):
     original, calls = getattr(*part), []
 

@@ -72,11 +72,10 @@ def test_workers_fall_back_into_rounds(monkeypatch):
 
 
 def test_a_finished_run_waits_for_a_straggler_only_until_max_time(monkeypatch, caplog):
-    from botorch_nlc.loop import optimizer, running
+    from botorch_nlc.loop import optimizer
 
     cluster = Cluster(monkeypatch, lambda i: np.inf if i == 1 else 1)
-    for module in (optimizer, running):
-        monkeypatch.setattr(module, "time", workers.time)
+    monkeypatch.setattr(optimizer, "time", workers.time)
     assert_solved(hs71().run(hs71_outputs, batch_size=4, executor=cluster, max_time=99))
     assert "1 evaluations are given up" in caplog.text
 

@@ -42,7 +42,8 @@ def test_the_split_covariance_is_gpytorchs(n, k):
     z, gamma = rng.normal(size=(2, n, k)), np.array([0.4, 0.7])
     z[:, 0] = 0
     y = rng.normal(size=(2, 3, n, k + 1))
-    covariance = Covariance(Points(z, np.ones((2, n, 2), dtype=bool)), gamma, Gaussian(), 1e8)
+    points, shift = Points(z), np.full((2, n, 2), n / 1e8)
+    covariance = Covariance(points, gamma, points.profile(Gaussian(), gamma), shift)
     kernel = RBFKernelGrad().double()
     kernel.lengthscale = torch.ones((), dtype=torch.double)
     for i in range(2):
@@ -72,20 +73,22 @@ def test_it_passes_through_its_data_and_exactly_through_the_anchor(n, d):
 @pytest.mark.parametrize("kernel", ["rq", "rbf", "matern52"])
 def test_closed_forms_agree_with_differences(d, kernel):
     model = model_of(7, d, kernel=kernel, max_condition=1e8, **HEDGED)[0]
-    rng, surrogate, every = np.random.default_rng(1), model.surrogate(), np.arange(5)
-    x, v, weights = 1 + rng.random(d), rng.normal(size=d), rng.normal(size=5)
+    rng, surrogate, every = np.random.default_rng(1), model.surrogate(np.ones(d)), np.arange(5)
+    x, v, weights = rng.random(d), rng.normal(size=d), rng.normal(size=5)
     ends = [
         surrogate.means(x + h * v) + surrogate.variances(x + h * v, every) for h in (1e-5, -1e-5)
     ]
     values, jacobian, variances, _ = ((a - b) / 2e-5 for a, b in zip(*ends, strict=True))
     close = {"rtol": 1e-4, "atol": 1e-5}
     np.testing.assert_allclose(surrogate.means(x)[1] @ v, values, **close)
-    np.testing.assert_allclose(surrogate.hessian(x, weights) @ v, weights @ jacobian, **close)
+    np.testing.assert_allclose(
+        surrogate.hessian(x, weights, np.ones(d)) @ v, weights @ jacobian, **close
+    )
     product = surrogate.hessian_product(x, np.outer(weights, v))
     np.testing.assert_allclose(product, weights @ jacobian, **close)
     np.testing.assert_allclose(surrogate.variances(x, every)[1] @ v, variances, **close)
 
-    X = torch.tensor(x[None], requires_grad=True)
+    X = torch.tensor(1 + x[None], requires_grad=True)
     variance = model.posterior(X).variance[0]
     np.testing.assert_allclose(variance.detach(), surrogate.variances(x, every)[0], **close)
     slope = torch.autograd.grad(variance @ torch.tensor(weights), X)[0][0]

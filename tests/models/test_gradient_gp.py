@@ -92,8 +92,11 @@ def test_closed_forms_equal_autograd(kernel):
     fast = model.surrogate(center)
     slow = AutogradSurrogate(model, center, tensor(0.0))
     vectors, outputs = rand(3, 3, seed=3).numpy(), np.array([2, 0])
-    for x in (center, center + 1e-5, center + 0.3, center + 50, model.train_inputs[0][1].numpy()):
+    weights, unit = np.array([1.0, -2.0, 0.5]), np.array([0.5, 1.0, 3.0])
+    for x in (*np.outer([0, 1e-5, 0.3, 50], np.ones(3)), model.train_inputs[0][1].numpy() - center):
+        columns = [unit * slow.hessian_product(x, np.outer(weights, v)) for v in np.diag(unit)]
         for ours, theirs in (
+            (fast.hessian(x, weights, unit), columns),
             (fast.means(x), slow.means(x)),
             (fast.variances(x, outputs), slow.variances(x, outputs)),
             ([fast.hessian_product(x, vectors)], [slow.hessian_product(x, vectors)]),

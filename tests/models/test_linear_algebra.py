@@ -7,17 +7,17 @@ from gpytorch.kernels import Matern52KernelGrad, RBFKernelGrad, RQKernel
 from torch.autograd.functional import hessian, jacobian
 
 from botorch_nlc.gp import likelihood as likelihood_module
-from botorch_nlc.gp.covariance import DenseSolver, SubspaceSolver, require_factorizable
-from botorch_nlc.gp.kernels import gram, kernel_named
+from botorch_nlc.gp.covariance import require_factorizable
+from botorch_nlc.gp.kernels import Profile, gram, kernel_named
 from botorch_nlc.gp.likelihood import (
     Hyperparameters,
     KernelConfig,
-    MarginalLikelihood,
     Nugget,
     Observations,
+    Process,
 )
-from botorch_nlc.gp.posterior import Process
 from botorch_nlc.models.posterior import Query, prior_covariance
+from botorch_nlc.models.surrogate import ProcessSurrogate
 from tests.helpers import rand, tensor, wavy, with_gradients
 
 kernels = pytest.mark.parametrize("name", ["rbf", "matern52", "rq"])
@@ -26,7 +26,7 @@ kernels = pytest.mark.parametrize("name", ["rbf", "matern52", "rq"])
 def preconditioned(kernel, z):
     u = z[:, None] - z
     k = kernel.profile((u**2).sum(-1) / 2)
-    return gram(u, k), k
+    return gram(u[None], Profile(*(part[None] for part in k)))[0], k
 
 
 def observations(X, **options):
@@ -88,26 +88,29 @@ def test_the_condition_number_is_bounded(name, seed):
 
 
 @kernels
-@pytest.mark.parametrize("layout", ["generic", "collinear", "duplicates", "identical"])
+@pytest.mark.parametrize("layout", ["generic", "collinear", "duplicates", "identical", "missing"])
 def test_the_subspace_solver_equals_the_dense_one(name, layout, monkeypatch):
     X = rand(6, 12)
     if layout == "collinear":
         X = X[0] + rand(6, 1, seed=2) * X[1]
-    elif layout != "generic":
+    elif layout in ("duplicates", "identical"):
         X = X[[0, 1, 1, 2, 0, 3] if layout == "duplicates" else [0] * 6]
     data, config = observations(X), KernelConfig(kernel_named(name), 1e7)
     hyper, x = Hyperparameters(0.5 + rand(12, seed=1).numpy()), rand(12, seed=3).numpy()
 
-    def everything(expected_solver):
-        likelihood = MarginalLikelihood(data, config, hyper)
-        assert type(likelihood.solver) is expected_solver
-        process = Process(data, config, hyper)
-        variance = process.relative_variance(x)
-        return [likelihood.loss, likelihood.gradient().gamma, process.mean(x), *variance]
+    if layout == "missing":
+        data.y[2, 1:] = np.nan
 
-    split = everything(SubspaceSolver)
-    monkeypatch.setattr(likelihood_module, "factorize", lambda z, k, s, *_: DenseSolver(z, k, s))
-    for ours, dense in zip(split, everything(DenseSolver), strict=True):
+    def everything(split):
+        process = Process(data, config, hyper)
+        assert bool(process.covariance.points.across) == split
+        surrogate = ProcessSurrogate([process], x, np.ones(12, dtype=bool))
+        variance = np.array(np.append(*surrogate.variances(0 * x, np.arange(1)))) / process.variance
+        return [process.loss, process.gradient().gamma, *surrogate.means(0 * x), variance]
+
+    split = everything(True)
+    monkeypatch.setattr(likelihood_module, "_SMALL", np.inf)
+    for ours, dense in zip(split, everything(False), strict=True):
         np.testing.assert_allclose(ours, dense, rtol=1e-6, atol=1e-6)
 
 
@@ -152,9 +155,7 @@ def test_the_likelihood_and_its_gradient_equal_autograd(name, case, size):
     expected.backward()
 
     extras = (np.exp(0.3), None, tuple(log_noise.exp().tolist())) if noisy else ()
-    ours = MarginalLikelihood(
-        data, config, Hyperparameters(log_gamma.detach().exp().numpy(), *extras)
-    )
+    ours = Process(data, config, Hyperparameters(log_gamma.detach().exp().numpy(), *extras))
     gradient = ours.gradient()
     assert ours.loss == pytest.approx(expected.item())
     np.testing.assert_allclose(gradient.gamma, log_gamma.grad, rtol=1e-6, atol=1e-7)

@@ -153,7 +153,7 @@ def test_a_loop_with_stock_gps_meets_a_black_box_equality(method):
     assert_close(outputs(X[-1]), tensor([1.0, 0.5]), atol=3e-3, rtol=0)
 
 
-def test_many_variables_take_the_method_of_multipliers():
+def test_many_variables_reach_a_kkt_point():
     d = 150
     X = 1 / np.sqrt(d) + 0.02 * (rand(4, d) - 0.5)
     model = fitted(GradientGP(*with_gradients(outputs, X)), starts=0, max_evals=0)

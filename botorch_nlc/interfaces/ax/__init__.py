@@ -17,7 +17,7 @@ from scipy.optimize import OptimizeResult
 from botorch_nlc._arrays import Array, as_vector, require_finite
 from botorch_nlc.acquisition import input_constructors
 from botorch_nlc.errors import FailedStartError, extra
-from botorch_nlc.loop.optimizer import LocalOptimizer
+from botorch_nlc.loop.session import Session
 from botorch_nlc.optim import Enforcement
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.storage import records
@@ -155,19 +155,19 @@ class LocalOptimizerNode(ExternalGenerationNode):
                 f"Trial {index} lacks {metrics[:6]}. Add them with client.attach_data and "
                 "with_gradients; NaN marks the trial as failed."
             )
-        translation, optimizer = rebuilt.translation, rebuilt.optimizer
+        translation, session = rebuilt.translation, rebuilt.session
         # A run that failed trials have ended says so once, and goes on when asked again.
-        if self._interrupted and (optimizer._state.best is None or optimizer.done):
-            optimizer._take_up()
+        if self._interrupted and (not session.begun or session.done):
+            session.take_up()
         self._interrupted = False
         try:
-            points, record = self._next(optimizer)
+            points, record = self._next(session)
             parameters = translation.to_parameters(points[0]) if len(points) else None
             if record is None or parameters is None or _is_repeat(rebuilt, parameters):
                 raise OptimizationComplete(Status.STALLED.message)
         except (OptimizationComplete, FailedStartError) as end:
             running = [i for i, trial in experiment.trials.items() if not trial.status.is_terminal]
-            if running and not optimizer.done:
+            if running and not session.done:
                 raise DataRequiredError(
                     f"Trials {running} are pending, and there is no point to try before they end."
                 ) from end
@@ -176,20 +176,20 @@ class LocalOptimizerNode(ExternalGenerationNode):
         self._trials.note(rebuilt, record, parameters, len(experiment.trials))
         return parameters
 
-    def _next(self, optimizer: LocalOptimizer) -> tuple[Array, records.Record | None]:
+    def _next(self, session: Session) -> tuple[Array, records.Record | None]:
         """The next point, as a batch of one, and its record."""
-        start = optimizer._log.problem.start
-        untried = start not in optimizer._log and start not in optimizer._pending
+        start = session.log.problem.start
+        untried = start not in session.log and start not in session.pending
         begun = self.trials_from_node.intersection(self._trials.told)
-        if self._x0 and untried and not begun and optimizer._state.best is not None:
-            return start[None], optimizer._hand_out(None, start[None])
-        if optimizer.done:
-            raise OptimizationComplete(optimizer.result().message)
-        return optimizer._ask_batch(1)
+        if self._x0 and untried and not begun and session.begun:
+            return start[None], session.hand_out(None, start[None])
+        if session.done:
+            raise OptimizationComplete(session.result().message)
+        return session.ask_batch(1)
 
     def _rebuild(self, experiment: Experiment, data: Data) -> Rebuilt:
         translation = Translation(experiment, self._equalities)
-        optimizer = LocalOptimizer(
+        session = Session(
             translation.start(self._x0),
             bounds=translation.bounds,
             constraints=translation.constraints,
@@ -199,7 +199,7 @@ class LocalOptimizerNode(ExternalGenerationNode):
         self._trials.read(data)
         if (data.df["sem"] > 0).any() and self._options["value_noise"] is None:
             warnings.warn("Standard errors are not used; give the node value_noise.", stacklevel=2)
-        return self._trials.tell(experiment, translation, optimizer)
+        return self._trials.tell(experiment, translation, session)
 
     def _to_dict(self) -> dict[str, str]:
         if self._generation_strategy is not None and self._generation_strategy._experiment:
@@ -236,10 +236,8 @@ class LocalOptimizerNode(ExternalGenerationNode):
 
 def _is_repeat(rebuilt: Rebuilt, parameters: dict[str, Any]) -> bool:
     """Whether a step is so short that the parameters are those of a finished trial."""
-    optimizer = rebuilt.optimizer
-    return (
-        optimizer._state.best is not None and rebuilt.translation.to_x(parameters) in optimizer._log
-    )
+    session = rebuilt.session
+    return session.begun and rebuilt.translation.to_x(parameters) in session.log
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
@@ -290,13 +288,13 @@ def best_trial(client: Client) -> OptimizeResult:
     if node is None:
         raise UserInputError("This client has no LocalOptimizerNode; call use_local_optimizer.")
     experiment = client._experiment
-    translation, optimizer, *_ = node._rebuild(experiment, experiment.lookup_data())
+    translation, session, *_ = node._rebuild(experiment, experiment.lookup_data())
     trials, tol = node._trials, node._options["tol"]
     run = OptimizeResult(success=False, status=Status.RUNNING, message=Status.RUNNING.message)
-    run = run if optimizer._state.best is None else optimizer.result()
-    if (at := optimizer._best_feasible()) is None:
+    run = run if not session.begun else session.result()
+    if (at := session.best_feasible()) is None:
         raise DataRequiredError(f"No trial is feasible within tol = {tol:g} yet.")
-    history, index = optimizer._log.history(), trials.told[at]
+    history, index = session.log.history(), trials.told[at]
     return OptimizeResult(
         trial_index=index,
         parameters=dict(experiment.trials[index].arms[0].parameters),

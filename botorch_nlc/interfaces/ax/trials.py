@@ -1,4 +1,4 @@
-"""The trials of an Ax experiment, told to a `LocalOptimizer` that is rebuilt for each new one."""
+"""The trials of an Ax experiment, told to a run that is rebuilt for each new one."""
 
 from __future__ import annotations
 
@@ -16,22 +16,23 @@ from ax.exceptions.core import UnsupportedError
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.interfaces.ax.experiment import Translation
-from botorch_nlc.loop.optimizer import LocalOptimizer
+from botorch_nlc.loop.session import Session
+from botorch_nlc.problem.log import Evaluation, read_evaluation
 from botorch_nlc.storage import records
 
 
 class Rebuilt(NamedTuple):
-    """An optimizer that has been told the trials.
+    """A run that has been told the trials.
 
     Attributes:
         translation: Of the experiment.
-        optimizer: It knows the running trials as pending.
+        session: It knows the running trials as pending.
         fingerprint: Of the problem and the evaluations.
         lacking: The metrics that are missing from completed trials which the node asked for.
     """
 
     translation: Translation
-    optimizer: LocalOptimizer
+    session: Session
     fingerprint: str
     lacking: dict[int, list[str]]
 
@@ -79,7 +80,7 @@ class Trials:
         """Remember a point that is handed out, when the experiment has this many trials."""
         about = {"after": rebuilt.fingerprint, "trials": trials, "asked": parameters}
         if record["new"]:
-            self.step = {"record": records.plain(rebuilt.optimizer._step_record()), **about}
+            self.step = {"record": records.plain(rebuilt.session.step_record()), **about}
         metrics = rebuilt.translation.metrics
         self.handed.append({"record": records.plain(record), **about, "metrics": metrics})
 
@@ -89,33 +90,31 @@ class Trials:
         used = {frozenset(parameters.items()) for parameters in (*arms, *pending)}
         self.handed = [h for h in self.handed if frozenset(h["asked"].items()) in used]
 
-    def tell(
-        self, experiment: Experiment, translation: Translation, optimizer: LocalOptimizer
-    ) -> Rebuilt:
+    def tell(self, experiment: Experiment, translation: Translation, session: Session) -> Rebuilt:
         """Tell every finished trial, and in between restore what was asked after the same ones."""
-        digest = hashlib.sha256(records.encode(records.header(optimizer._log.problem, None)))
+        digest = hashlib.sha256(records.encode(records.header(session.log.problem, None)))
         told, lacking, running = [], {}, []
         keys = dict.fromkeys(key for row in translation.keys for key in row)
-        optimizer._replay(self._asked_after(digest.hexdigest(), translation))
+        session.replay(self._asked_after(digest.hexdigest(), translation))
         for index in dict.fromkeys([*self.told, *experiment.trials]):
             trial, data = experiment.trials[index], self.exact.get(str(index), {})
-            if (x := _point(trial, translation, optimizer)) is None:
+            if (x := _point(trial, translation, session)) is None:
                 continue
             if not trial.status.is_terminal:
                 running.append(x)
-            elif absent := _tell(trial, x, data, keys, translation, optimizer):
+            elif absent := _tell(trial, x, data, keys, translation, session):
                 warnings.warn(f"Trial {index} lacks {absent[:6]}: left out.", stacklevel=2)
                 if owed := [metric for metric in absent if metric in self._wanted_of(trial)]:
                     lacking[index] = owed
             else:
-                digest.update(optimizer._log.evaluations[-1].key)
+                digest.update(session.log.evaluations[-1].key)
                 told.append(index)
-                optimizer._replay(self._asked_after(digest.hexdigest(), translation))
+                session.replay(self._asked_after(digest.hexdigest(), translation))
         for x in running:
-            if optimizer._pending.find(x) is None:
-                optimizer._pending.add(x, optimizer._state)
+            if session.pending.find(x) is None:
+                session.pending.add(x, session.state)
         self.told = told
-        return Rebuilt(translation, optimizer, digest.hexdigest(), lacking)
+        return Rebuilt(translation, session, digest.hexdigest(), lacking)
 
     def _wanted_of(self, trial: Any) -> list[str]:
         """The metrics that were needed when the node asked for a trial; none if it did not."""
@@ -133,14 +132,14 @@ class Trials:
         ]
 
 
-def _point(trial: Any, translation: Translation, optimizer: LocalOptimizer) -> Array | None:
+def _point(trial: Any, translation: Translation, session: Session) -> Array | None:
     """The variables of a trial, if it is of this search space."""
     if len(trial.arms) != 1:
         raise UnsupportedError(f"Trial {trial.index} has several arms; only one is supported.")
     if not translation.holds_fixed(parameters := trial.arms[0].parameters):
         warnings.warn(f"Trial {trial.index} is of another search space: left out.", stacklevel=2)
         return None
-    x, start = translation.to_x(parameters), optimizer._log.problem.start
+    x, start = translation.to_x(parameters), session.log.problem.start
     # On a log scale, the start comes back rounded.
     return start if np.array_equal(x, translation.to_x(translation.to_parameters(start))) else x
 
@@ -151,11 +150,11 @@ def _tell(
     data: dict[str, float],
     keys: dict[str, None],
     translation: Translation,
-    optimizer: LocalOptimizer,
+    session: Session,
 ) -> list[str]:
     """Tell a finished trial; or return the metrics without which it cannot be told."""
     if not trial.status.is_completed or not np.isfinite([data.get(k, 0.0) for k in keys]).all():
-        optimizer.tell_failure(x, reason=f"trial {trial.index} is {trial.status.name} or NaN")
+        session.record(Evaluation(x, None, f"trial {trial.index} is {trial.status.name} or NaN"))
         return []
     if absent := [metric for metric in translation.metrics if metric not in data]:
         return absent
@@ -166,7 +165,8 @@ def _tell(
         )
     y = translation.outputs(trial.arms[0].parameters, data | dict.fromkeys(missing, 0.0))
     rows = zip(y[:, 1:], translation.spoilt_by(missing), strict=True)
-    optimizer.tell(x, y[:, 0], [None if spoilt else row for row, spoilt in rows])
+    jacobian = [None if spoilt else row for row, spoilt in rows]
+    session.record(read_evaluation(session.log, x, y[:, 0], jacobian))
     # Once a derivative by a derived parameter is given, its absence is no longer a zero.
     keys |= dict.fromkeys(key for key in translation.derived_keys if key in data)
     return []

@@ -33,6 +33,7 @@ from botorch_nlc.interfaces.scipy.arguments import (
 from botorch_nlc.interfaces.scipy.ending import Ending
 from botorch_nlc.interfaces.scipy.simulation import Dispatched, Simulation, measure, unshared
 from botorch_nlc.loop.optimizer import LocalOptimizer, check_limits
+from botorch_nlc.loop.session import Session
 from botorch_nlc.loop.workers import Workers
 from botorch_nlc.problem.differences import NoProbeError
 from botorch_nlc.problem.log import History, jacobian_at
@@ -135,7 +136,7 @@ def minimize(
     aim, enough = tolerances(tol, ftol, gtol)
     disp = shows_progress(disp, iprint, verbose)
     build = partial(
-        LocalOptimizer,
+        Session,
         x0,
         bounds=bounds,
         linear_constraints=[c for c in parsed if isinstance(c, LinearConstraint)],
@@ -149,7 +150,7 @@ def minimize(
     )
     # Only an evaluation tells how many entries a constraint has, so check all else first.
     draft = build(constraints=_limits(functions, None))
-    problem = draft._log.problem
+    problem = draft.log.problem
     device = x0.device if isinstance(x0, torch.Tensor) else None
     simulation = Simulation(
         functions, problem, device, Step.parse(eps, finite_diff_rel_step, len(problem.x0))
@@ -167,7 +168,7 @@ def minimize(
     def first_round() -> list[int]:
         if executor is None:
             return simulation.measure(problem.start)
-        return measure(simulation, workers, draft.ask(min(workers.size, budget)))
+        return measure(simulation, workers, draft.ask_batch(min(workers.size, budget))[0])
 
     def translate(result: OptimizeResult) -> OptimizeResult:
         result.nfev = len({*simulation.probes, *(x.tobytes() for x in result.history.x)})
@@ -191,19 +192,19 @@ def minimize(
                 return _failed_start(problem, str(error))
             raise
         build = partial(build, constraints=_limits(functions, sizes))
-        optimizer = build(journal=store)
-        if len(begun := draft._pending.points):
-            optimizer._hand_out(begun[0], begun[1:])
+        session = build(journal=store)
+        if len(begun := draft.pending.points):
+            session.hand_out(begun[0], begun[1:])
         if store is not None:
             simulation.recall(store)
         left = max(seconds - (time.monotonic() - began), 1e-9)
         report = None if callback is None else _adapted(callback, translate)
-        ending = Ending(optimizer, build, simulation, aim, enough, report)
+        ending = Ending(session, build, simulation, aim, enough, report)
         try:
-            if optimizer._state.best is not None and ending.gives_up(optimizer.result()):
-                budget = len(optimizer._log)  # The journal's run had ended here.
+            if session.begun and ending.gives_up(session.result()):
+                budget = len(session.log)  # The journal's run had ended here.
             try:
-                result = optimizer.run(
+                result = LocalOptimizer.of(session).run(
                     simulation,
                     max_evals=budget,
                     max_time=left,
@@ -212,15 +213,15 @@ def minimize(
                     executor=workers,
                 )
             except NoProbeError:
-                result = optimizer.result()
+                result = session.result()
                 result.update(status=Status.BUDGET, message=Status.BUDGET.message)
             return translate(ending.conclude(result))
         except BaseException as error:
-            own = isinstance(error, FailedStartError) and not optimizer._log.good
-            if own and problem.start in optimizer._log and _is_one_start_of_many():
+            own = isinstance(error, FailedStartError) and not session.log.good
+            if own and problem.start in session.log and _is_one_start_of_many():
                 return _failed_start(problem, str(error))
             with contextlib.suppress(Exception):
-                error.partial_result = translate(optimizer.result())  # type: ignore[attr-defined]
+                error.partial_result = translate(session.result())  # type: ignore[attr-defined]
             raise
 
 

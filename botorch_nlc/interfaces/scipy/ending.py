@@ -16,6 +16,7 @@ from botorch_nlc._arrays import TINY, Array
 from botorch_nlc.errors import EvaluationError
 from botorch_nlc.interfaces.scipy.simulation import Simulation
 from botorch_nlc.loop.optimizer import LocalOptimizer
+from botorch_nlc.loop.session import Session
 from botorch_nlc.problem.differences import NoProbeError
 from botorch_nlc.problem.log import jacobian_at
 from botorch_nlc.termination.gradient_check import wrong_gradients
@@ -29,8 +30,8 @@ class Ending:
     """Stops a run that has got as far as it can, and has the last word on its success.
 
     Args:
-        optimizer: The run.
-        build: Makes another optimizer of the same problem.
+        session: The run.
+        build: Makes another run of the same problem.
         simulation: What the run evaluates.
         aim: The run's `tol`.
         enough: The tolerance at which a run that cannot reach `aim` still succeeds.
@@ -39,14 +40,14 @@ class Ending:
 
     def __init__(
         self,
-        optimizer: LocalOptimizer,
-        build: Callable[..., LocalOptimizer],
+        session: Session,
+        build: Callable[..., Session],
         simulation: Simulation,
         aim: float,
         enough: float,
         report: Callable[[OptimizeResult], None] | None,
     ) -> None:
-        self._optimizer, self._build, self._simulation = optimizer, build, simulation
+        self._session, self._build, self._simulation = session, build, simulation
         self._aim, self._report, self._gave_up = aim, report, False
         self._enough = max(enough, _DIFFERENCED) if simulation.extra_calls else enough
 
@@ -78,7 +79,7 @@ class Ending:
             with contextlib.suppress(NoProbeError, EvaluationError):
                 values, jacobian = self._simulation(x)
                 if not np.array_equal(jacobian, jacobian_at(history, at[0])):
-                    self._optimizer.tell(x, values, jacobian)
+                    LocalOptimizer.of(self._session).tell(x, values, jacobian)
 
     def gives_up(self, result: OptimizeResult) -> bool:
         """Whether the run has stopped gaining, at a point as good as can be expected."""
@@ -93,7 +94,7 @@ class Ending:
         history = result.history
         if self._enough <= self._aim or not (history.optimality <= self._enough).any():
             return None
-        judge = self._build(tol=self._enough)
+        judge = LocalOptimizer.of(self._build(tol=self._enough))
         for i, x in enumerate(history.x):
             if history.failed[i]:
                 judge.tell_failure(x)
@@ -113,7 +114,7 @@ class Ending:
         weights = self._weights(result)
         # A slope this small gains less than the values resolve, so no step can be seen to help.
         size, error = weights @ slopes.size, weights @ slopes.error
-        scale = np.maximum(np.abs(result.x), self._optimizer._log.problem.unit)
+        scale = np.maximum(np.abs(result.x), self._session.log.problem.unit)
         unseen = np.maximum(2 * error, np.sqrt(2 * (weights @ slopes.spacing) * size / scale))
         return bool(
             (error > _DIFFERENCED / 10 * size).any()
@@ -128,7 +129,7 @@ class Ending:
     def conclude(self, result: OptimizeResult) -> OptimizeResult:
         """The result that the user gets."""
         if self._gave_up and result.status in (Status.STOPPED, Status.BUDGET):
-            wrong = wrong_gradients(self._optimizer._log, 2)
+            wrong = wrong_gradients(self._session.log, 2)
             _set(result, Status.BAD_GRADIENT if wrong else Status.STALLED)
         if self._simulation.extra_calls and not result.success:
             self._take_the_blame(result)
@@ -151,7 +152,7 @@ class Ending:
 
     def _take_the_blame(self, result: OptimizeResult) -> None:
         """A gradient that the user never gave is not the user's mistake."""
-        suspects = wrong_gradients(self._optimizer._log, 2)
+        suspects = wrong_gradients(self._session.log, 2)
         if suspects and self._simulation.differenced[suspects].all():
             _set(result, Status.STALLED if result.status == Status.BAD_GRADIENT else result.status)
 
@@ -173,9 +174,7 @@ class Ending:
         error = weights[used] @ (slopes.error + np.abs(slopes.jacobian - told))[used]
         size = weights @ np.maximum(slopes.size, np.abs(told))
         held = np.abs(result.multipliers[-len(x) :]) / 2  # A bound that is pressed hard enough.
-        if (error <= np.maximum(self._enough * size, held))[
-            self._optimizer._log.problem.free
-        ].all():
+        if (error <= np.maximum(self._enough * size, held))[self._session.log.problem.free].all():
             return
         if len(self._simulation.probes) >= self._simulation.max_probes:
             _set(result, Status.BUDGET)

@@ -9,8 +9,8 @@ import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices, Mask
 
-_STEEP = 3.0
-RECENT = 3  # The latest evaluations, which a GP always sees.
+_STEEP = 3.0  # See `too_steep`.
+_RECENT = 3  # The latest evaluations, which a GP always sees.
 _FEW = 12  # Variables, of which a data region can learn all that there is to know.
 _SPARSE = 0.1  # The share of the variables up to which an output counts as sparse.
 _STILL = 1e-9  # A variable that makes up less of a step than this has not moved.
@@ -25,14 +25,14 @@ class Sample:
         steps: `g x n x k`, from the anchor.
         rest: `g x r x n x (k + 1)`: values, then gradients. What was not observed is zero.
         observed: `g x n x 2`: whether each point has a value, and a gradient.
-        slope: `g x r x k`, at the anchor.
+        gradient: `g x r x k`, at the anchor.
         weights: `g x r`: the sum of outputs to which each kernel is fitted.
     """
 
     steps: Array
     rest: Array
     observed: Mask
-    slope: Array
+    gradient: Array
     weights: Array
 
     def points(self, index: Indices | slice) -> Sample:
@@ -56,28 +56,32 @@ class Sample:
         return np.where(self.observed.repeat([1, y.shape[-1] - 1], axis=2)[:, None], y, 0.0)
 
     def comparable(self) -> Sample:
-        """Leave out the points whose gradient is `_STEEP` times what the nearest ones suggest.
-
-        One variance cannot serve a huge dynamic range, and it is the far points that must give way.
-        """
-        distance = np.maximum(np.linalg.norm(self.steps, axis=2), TINY**0.5)
-        mixed = self.mix(self.rest)
-        bend = np.linalg.norm(mixed[..., 1:], axis=2)
-        bend = np.where(self.observed[..., 1], bend, np.abs(mixed[..., 0]) / distance)
-        telling = self.observed[..., 1] & (distance > TINY**0.5)
-        rate = np.where(telling & (telling.cumsum(1) <= 2), bend / distance, 0.0).max(axis=1)
-        slope = np.linalg.norm(self.mix(self.slope), axis=1)
-        kept = bend <= _STEEP * (slope[:, None] + distance * rate[:, None])
-        kept |= ~telling.any(axis=1, keepdims=True)
-        sample = replace(self, observed=self.observed & kept[..., None])
+        """The same without the points that are too steep for their kernel."""
+        steep = too_steep(self.steps, self.mix(self.rest), self.observed, self.mix(self.gradient))
+        sample = replace(self, observed=self.observed & ~steep[..., None])
         sample = sample.points(np.flatnonzero(sample.observed.any(axis=(0, 2))))
         return replace(sample, rest=sample.masked(sample.rest))
+
+
+def too_steep(steps: Array, rest: Array, observed: Mask, gradient: Array) -> Mask:
+    """The points whose gradient has changed `_STEEP` times more than the two nearest suggest.
+
+    One variance cannot serve a huge dynamic range, and it is the far points that must give way.
+    The arguments are as in `Sample`, for one output of each kernel.
+    """
+    distance = np.maximum(np.linalg.norm(steps, axis=2), TINY**0.5)
+    change = np.linalg.norm(rest[..., 1:], axis=2)
+    change = np.where(observed[..., 1], change, np.abs(rest[..., 0]) / distance)
+    telling = observed[..., 1] & (distance > TINY**0.5)
+    rate = np.where(telling & (telling.cumsum(1) <= 2), change / distance, 0.0).max(axis=1)
+    usual = np.linalg.norm(gradient, axis=1)[:, None] + distance * rate[:, None]
+    return ~(change <= _STEEP * usual) & telling.any(axis=1, keepdims=True)
 
 
 def nearest(distances: Array, anchor: int, count: int) -> Indices:
     """For each row of distances, the anchor, the latest and the nearest points, nearest first."""
     priority = distances.copy()
-    priority[:, -RECENT:], priority[:, anchor] = -1.0, -2.0
+    priority[:, -_RECENT:], priority[:, anchor] = -1.0, -2.0
     chosen = np.argsort(priority, axis=1, kind="stable")[:, :count]
     order = np.argsort(np.take_along_axis(distances, chosen, axis=1), axis=1, kind="stable")
     return np.take_along_axis(chosen, order, axis=1)
@@ -104,7 +108,7 @@ class Region:
     free: Mask
 
     @cached_property
-    def slope(self) -> Array:
+    def gradient(self) -> Array:
         """The scaled Jacobian at the anchor."""
         return self.jacobians[self.anchor] * self.unit
 
@@ -116,29 +120,29 @@ class Region:
     @cached_property
     def rest(self) -> Array:
         """The `n x m` values less the tangent planes."""
-        return self.values - self.values[self.anchor] - self.steps @ self.slope.T
+        return self.values - self.values[self.anchor] - self.steps @ self.gradient.T
 
     def patterns(self) -> tuple[Mask, Mask]:
         """The `m x d` variables that each output's kernel must see, and who gets its own."""
-        first, reach = self.jacobians[self.anchor], np.abs(self.steps).max(axis=0)
-        moved = reach > _STILL * reach.max()
-        bent, rounding = np.zeros(first.shape, dtype=bool), 1e-13 * np.abs(first)
+        first, extent = self.jacobians[self.anchor], np.abs(self.steps).max(axis=0)
+        moved = extent > _STILL * extent.max()
+        nonlinear, rounding = np.zeros(first.shape, dtype=bool), 1e-13 * np.abs(first)
         for jacobian in self.jacobians:
-            bent |= np.abs(jacobian - first) > rounding
+            nonlinear |= np.abs(jacobian - first) > rounding
         # A value off the plane shows a bend that no gradient has placed yet.
-        size = np.abs(self.values) + np.abs(self.steps) @ np.abs(self.slope).T
+        size = np.abs(self.values) + np.abs(self.steps) @ np.abs(self.gradient).T
         off = (~self.has_gradient & (np.abs(self.rest) > 1e-10 * size)).any(axis=0)
-        bent[off & ~bent.any(axis=1)] = moved
-        bent &= self.free
-        own = bent.sum(1) <= max(_FEW, _SPARSE * self.free.sum())
+        nonlinear[off & ~nonlinear.any(axis=1)] = moved
+        nonlinear &= self.free
+        own = nonlinear.sum(1) <= max(_FEW, _SPARSE * self.free.sum())
         # A crowd of outputs in the same variables is better served by one kernel, and sooner.
-        dense = np.flatnonzero(own & (bent.sum(1) > _FEW // 2))
-        keys = np.packbits(bent[dense], axis=1)
+        dense = np.flatnonzero(own & (nonlinear.sum(1) > _FEW // 2))
+        keys = np.packbits(nonlinear[dense], axis=1)
         _, kind, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         own[dense[counts[kind.ravel()] > _FEW]] = False
         # Where the slope of a variable at rest has changed, any that moved may have changed it.
-        wide = bent | (moved & (bent & ~moved).any(axis=1, keepdims=True))
-        return np.where((~own | (wide.sum(1) <= _FEW))[:, None], wide, bent & moved), own
+        wide = nonlinear | (moved & (nonlinear & ~moved).any(axis=1, keepdims=True))
+        return np.where((~own | (wide.sum(1) <= _FEW))[:, None], wide, nonlinear & moved), own
 
     def sample(self, outputs: Indices, columns: Indices, weights: Array, count: int) -> Sample:
         """The `count` points that are nearest in each kernel's own `g x k` columns."""
@@ -148,16 +152,16 @@ class Region:
         distances[:, self.anchor] = 0.0
         order = nearest(distances, self.anchor, count)
         at = order[:, None], outputs[..., None]
-        slope = self.slope[outputs[..., None], columns[:, None]]
+        gradient = self.gradient[outputs[..., None], columns[:, None]]
         rest = np.empty((*outputs.shape, order.shape[1], columns.shape[1] + 1))
         rest[..., 0] = self.rest[at]
         rest[..., 1:] = self.jacobians[at[0][..., None], at[1][..., None], columns[:, None, None]]
         rest[..., 1:] *= self.unit[columns][:, None, None]
-        rest[..., 1:] -= slope[:, :, None]
+        rest[..., 1:] -= gradient[:, :, None]
         apart = np.isfinite(np.take_along_axis(distances, order, axis=1))
         observed = np.stack([apart, apart & self.has_gradient[at].all(axis=1)], axis=-1)
         steps = np.take_along_axis(steps, order[..., None], axis=1)
-        return Sample(steps, np.nan_to_num(rest, copy=False), observed, slope, weights)
+        return Sample(steps, np.nan_to_num(rest, copy=False), observed, gradient, weights)
 
 
 def affordable_points(widths: Indices, most: int) -> int:

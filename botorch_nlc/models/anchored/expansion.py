@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices
-from botorch_nlc.gp.covariance import Covariance
 from botorch_nlc.gp.likelihood import KernelConfig
+from botorch_nlc.gp.posterior import KernelSum, relative_variance
 from botorch_nlc.models.anchored.data import Region, Sample, affordable_points
 from botorch_nlc.models.anchored.fit import Choice, Design, Scan, Warp, fit_curvature
 from botorch_nlc.models.anchored.quasi_newton import Quadratic, bfgs, completion
@@ -37,8 +37,7 @@ def _best_scan(sample: Sample, rate: Array, config: KernelConfig) -> Scan | Choi
 class Group:
     """A trend of powers and a diagonal Hessian, and a GP for what that leaves.
 
-    The kernel's part is formed from increments, without cancellation. So it vanishes at the anchor
-    with its gradient, whatever the nugget, and keeps its relative accuracy however short the step.
+    All three vanish at the anchor, with their gradients.
 
     Args:
         outputs: `g x r`: which of the model's outputs these are.
@@ -64,22 +63,17 @@ class Group:
         self.outputs, self.columns, self.kernel = outputs, columns, config.kernel
         sample = sample.comparable()
         scan = _best_scan(sample.points(slice(fitted)), rate, config)
-        design, self._slope = scan.design, sample.slope
+        design, self._gradient = scan.design, sample.gradient
         self.warp, self.stretch = design.warp, design.stretch
         self._curvature = fit_curvature(design, design.covariance(scan.gamma(None), config))
         self.gamma = scan.gamma(self._curvature)
         if sample.steps.shape[1] > fitted:
             design = Design(sample, self.warp, self.stretch)
-        self.covariance = Covariance(design.points, self.gamma, self.kernel, config.max_condition)
+        self.covariance = design.covariance(self.gamma, config)
         y = design.data(self._curvature, self.gamma)
         solved = self.covariance.solve(y)
         self.variance = np.abs(np.einsum("grnk,grnk->gr", y, solved)) / design.count[:, None]
-        self.inputs = design.z * self.gamma[:, None, None]
-        self._a, self._b = solved[..., 0], np.ascontiguousarray(solved[..., 1:])
-        self._rho = (self.inputs**2).sum(2)[:, None] / 2
-        self._k = self.kernel.profile(self._rho)
-        self._e = -np.einsum("gnk,grnk->grn", self.inputs, self._b)
-        self._radial = (self._k.k1 * self._a + self._k.k2 * self._e).sum(2)
+        self.mean = KernelSum(self.kernel, design.z * self.gamma[:, None, None], solved)
 
     def _to_z(self, rows: Array) -> Array:
         """From warped steps to the kernel's inputs; being symmetric, also gradients back."""
@@ -87,65 +81,50 @@ class Group:
 
     def _kernel_part(self, warped: Array) -> tuple[Array, Array]:
         """Its `g x r` values, and their gradients with respect to the `g x 1 x k` warped step."""
-        z, a, e = self._to_z(warped), self._a, self._e
-        half = (z * z).sum(2) / 2
-        p = (self._b.reshape(len(z), -1, z.shape[2]) @ z.swapaxes(1, 2)).reshape(a.shape)
-        delta = half[..., None] - z @ self.inputs.swapaxes(1, 2)
-        change = self.kernel.increments(self._rho, self._k, delta)
-        value = (a * change.rest0 + e * change.rest1 + p * change.change1).sum(2)
-        radial = a * change.change1 + e * change.change2 + (self._k.k2 + change.change2) * p
-        turn = radial @ self.inputs + (change.change1[:, :, None] @ self._b)[:, :, 0]
-        turn -= (radial.sum(2) + self._radial)[..., None] * z
-        return value - half * self._radial, self._to_z(turn)
+        value, gradient = self.mean.remainder(self._to_z(warped))
+        return value, self._to_z(gradient)
 
     def rest(self, step: Array) -> tuple[Array, Array]:
         """The `g x r` means less their tangent planes, and their `g x r x k` gradients."""
         own = step[self.columns][:, None]
         warped, derivative = self.warp(own)
         value, gradient = self._kernel_part(warped)
-        trend, bend = self.warp.trend(own, self._slope)[:, :, 0], self._curvature * warped
-        value += trend[..., 0] + (bend * warped).sum(2) / 2
-        return value, trend[..., 1:] + (gradient + bend) * derivative
+        trend, product = self.warp.trend(own, self._gradient)[:, :, 0], self._curvature * warped
+        value += trend[..., 0] + (product * warped).sum(2) / 2
+        return value, trend[..., 1:] + (gradient + product) * derivative
 
     def kernel_hessian(self, step: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """That of the kernel's part of the `g x r` weighted means, as `diag + left' right`."""
+        """The Hessian of the kernel's part of the `g x r` weighted means, as `diag + left' right`.
+
+        It is `D M H M D`, for the Hessian `H` in the kernel's inputs, the map `M = gamma S` to
+        those, and the warp's derivative `D`. The warp's own curvature is left to `hessian`.
+        """
         warped, derivative = self.warp(step[self.columns][:, None])
-        (g, r, n, width), weights = self._b.shape, weights[:, None]
-        a = (weights @ self._a).swapaxes(1, 2)
-        b = (weights @ self._b.reshape(g, r, -1)).reshape(g, n, width)
-        u = self._to_z(warped) - self.inputs
-        k = self.kernel.profile((u * u).sum(2, keepdims=True) / 2)
-        e = (u * b).sum(2, keepdims=True)
-        level = -(k.k1 * a + k.k2 * e).sum(1, keepdims=True) * self.gamma[:, None, None] ** 2
-        u, b, rows = self._to_z(u), self._to_z(b), self.stretch.directions
+        level, left, right = self.mean.hessian(self._to_z(warped), weights)
+        level, rows = level * self.gamma[:, None, None] ** 2, self.stretch.directions
         stretched = level * (self.stretch.factors**2 - 1).swapaxes(1, 2) * rows
-        left = np.concatenate([(k.k2 * a + k.k3 * e) * u - k.k2 * b, -k.k2 * u, stretched], axis=1)
-        right = np.concatenate([u, b, rows], axis=1)
+        left = np.concatenate([self._to_z(left), stretched], axis=1)
+        right = np.concatenate([self._to_z(right), rows], axis=1)
         return (level * derivative**2)[:, 0], left * derivative, right * derivative
 
     def hessian(self, step: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """That of the `g x r` weighted means, as `diag + left' right` for each kernel."""
+        """The Hessian of the `g x r` weighted means, as `diag + left' right` for each kernel."""
         own = step[self.columns][:, None]
         warped, derivative = self.warp(own)
         each = self._curvature * derivative**2
         if self.warp.rate.any():
             gradient = self._kernel_part(warped)[1] + self._curvature * warped
             each -= gradient * derivative**2 * self.warp.rate / self.warp.gain
-            each += self.warp.trend_curvature(own, self._slope)
+            each += self.warp.trend_curvature(own, self._gradient)
         diagonal, left, right = self.kernel_hessian(step, weights)
         return diagonal + (weights[:, None] @ each)[:, 0], left, right
 
     def relative_variance(self, step: Array) -> tuple[Array, Array]:
         """Each kernel's posterior variance over its prior variance, and the `g x k` gradients."""
         warped, derivative = self.warp(step[self.columns][:, None])
-        u = self._to_z(warped) - self.inputs
-        k = self.kernel.profile((u * u).sum(2, keepdims=True) / 2)
-        cross = np.concatenate([k.k0, k.k1 * u], axis=2)
-        solved = self.covariance.solve(cross[:, None])[:, 0]
-        a, b = solved[..., :1], solved[..., 1:]
-        turn = k.k1 * b - (k.k1 * a + k.k2 * (u * b).sum(2, keepdims=True)) * u
-        gradient = -2 * self._to_z(turn.sum(1, keepdims=True)) * derivative
-        return np.maximum(1 - (cross * solved).sum((1, 2)), TINY), gradient[:, 0]
+        u = self._to_z(warped) - self.mean.inputs
+        ratio, gradient = relative_variance(self.kernel, self.covariance, u)
+        return ratio, (self._to_z(gradient) * derivative)[:, 0]
 
 
 def _as_operator(parts: tuple[Array, Array, Array]) -> Callable[[Array], Array]:
@@ -174,7 +153,7 @@ class Expansion:
     def __init__(
         self, region: Region, rate: Array, weights: Array | None, config: KernelConfig, fitted: int
     ) -> None:
-        self.value, self.slope = region.values[region.anchor], region.slope
+        self.value, self.gradient = region.values[region.anchor], region.gradient
         self.groups: list[Group] = []
         self.shared: Group | None = None
         patterns, own = region.patterns()
@@ -200,7 +179,7 @@ class Expansion:
         fitted: int,
     ) -> None:
         known = weights is not None and weights[outputs].any()
-        sizes = np.linalg.norm(self.slope[outputs], axis=1)
+        sizes = np.linalg.norm(self.gradient[outputs], axis=1)
         mix = weights[outputs] if weights is not None and known else 1 / np.where(sizes, sizes, 1.0)
         count = int(np.clip(len(columns) + _SPARE, fitted, _MOST * fitted))
         sample = region.sample(outputs[None], columns[None], mix[None], count)
@@ -209,7 +188,7 @@ class Expansion:
         )
         self.groups.append(group)
         self._columns, origin = columns, np.zeros(len(rate))
-        self._secant = self._unseen = Quadratic(
+        self._bfgs = self._unseen = Quadratic(
             np.zeros(len(columns)), np.zeros((0, len(columns))), np.zeros(0)
         )
         if not known:
@@ -224,24 +203,26 @@ class Expansion:
         # A power of a positive variable bends in proportion to its slope over its size.
         shape, positive = np.ones(len(columns)), group.warp.rate[0, 0] > 0
         if positive.any():
-            bends = (np.abs(mix) @ np.abs(sample.slope[0]) * group.warp.rate[0, 0])[positive]
-            bends += 1e-2 * np.median(bends) + TINY**0.25
-            shape[positive] = bends / np.exp(np.log(bends).mean())
-        self._secant = bfgs(region.steps[np.ix_(complete, columns)], gradients[:, columns], shape)
+            curvatures = (np.abs(mix) @ np.abs(sample.gradient[0]) * group.warp.rate[0, 0])[
+                positive
+            ]
+            curvatures += 1e-2 * np.median(curvatures) + TINY**0.25
+            shape[positive] = curvatures / np.exp(np.log(curvatures).mean())
+        self._bfgs = bfgs(region.steps[np.ix_(complete, columns)], gradients[:, columns], shape)
 
     def changes(self, step: Array, trust: float) -> tuple[Array, Array]:
         """The `m` means less their values at the anchor, and their `m x d` Jacobian."""
-        values, jacobian = self.slope @ step, self.slope.copy()
+        values, jacobian = self.gradient @ step, self.gradient.copy()
         for group in self.groups:
-            share = trust if group is self.shared else 1.0
+            weight = trust if group is self.shared else 1.0
             value, gradient = group.rest(step)
-            values[group.outputs] += share * value
-            jacobian[group.outputs[..., None], group.columns[:, None]] += share * gradient
+            values[group.outputs] += weight * value
+            jacobian[group.outputs[..., None], group.columns[:, None]] += weight * gradient
         if self.shared is not None:
             own = step[self._columns]
-            bend = trust * self._unseen(own) + (1 - trust) * self._secant(own)
-            values[0] += bend @ own / 2
-            jacobian[0, self._columns] += bend
+            product = trust * self._unseen(own) + (1 - trust) * self._bfgs(own)
+            values[0] += product @ own / 2
+            jacobian[0, self._columns] += product
         return values, jacobian
 
     def hessian(self, step: Array, weights: Array, trust: float, unit: Array) -> Array:
@@ -252,10 +233,10 @@ class Expansion:
             mix, columns = weights[group.outputs], group.columns
             if group is self.shared:
                 diagonal, left, right = (part[0] for part in group.hessian(step, trust * mix))
-                for share, extra in ((trust, self._unseen), (1 - trust, self._secant)):
-                    if share * weights[0]:
-                        diagonal = diagonal + share * weights[0] * extra.diagonal
-                        signed = share * weights[0] * extra.signs[:, None] * extra.rows
+                for weight, extra in ((trust, self._unseen), (1 - trust, self._bfgs)):
+                    if weight * weights[0]:
+                        diagonal = diagonal + weight * weights[0] * extra.diagonal
+                        signed = weight * weights[0] * extra.signs[:, None] * extra.rows
                         left, right = np.vstack([left, signed]), np.vstack([right, extra.rows])
                 wide = np.zeros((2, len(left), d))
                 wide[:, :, columns[0]] = left, right
@@ -275,35 +256,35 @@ class Expansion:
         """The sum over the outputs of each mean's Hessian times its row of `vectors`."""
         total = np.zeros(len(step))
         for group in self.groups:
-            share = trust if group is self.shared else 1.0
+            weight = trust if group is self.shared else 1.0
             rows = vectors[group.outputs[..., None], group.columns[:, None]]
             for i in np.flatnonzero(rows.any(axis=(0, 2))):
                 mix = np.zeros(group.outputs.shape)
-                mix[:, i] = share
+                mix[:, i] = weight
                 diagonal, left, right = group.hessian(step, mix)
-                bend = (
+                product = (
                     diagonal * rows[:, i] + (rows[:, i, None] @ left.swapaxes(1, 2) @ right)[:, 0]
                 )
-                np.add.at(total, group.columns, bend)
+                np.add.at(total, group.columns, product)
         if self.shared is not None:
             own = vectors[0, self._columns]
-            total[self._columns] += trust * self._unseen(own) + (1 - trust) * self._secant(own)
+            total[self._columns] += trust * self._unseen(own) + (1 - trust) * self._bfgs(own)
         return total
 
     def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
         """The variances of `outputs`, and their Jacobian."""
-        values, jacobian = np.zeros(len(self.value)), np.zeros(self.slope.shape)
+        values, jacobian = np.zeros(len(self.value)), np.zeros(self.gradient.shape)
         for group in self.groups:
             if np.isin(group.outputs, outputs).any():
-                share, gradient = group.relative_variance(step)
-                values[group.outputs] = group.variance * share[:, None]
+                ratio, gradient = group.relative_variance(step)
+                values[group.outputs] = group.variance * ratio[:, None]
                 jacobian[group.outputs[..., None], group.columns[:, None]] = (
                     group.variance[..., None] * gradient[:, None]
                 )
         return values[outputs], jacobian[outputs]
 
     def prior_variances(self) -> Array:
-        """Those of the `m` outputs, far from all data."""
+        """The variances of the `m` outputs, far from all data."""
         values = np.zeros(len(self.value))
         for group in self.groups:
             values[group.outputs] = group.variance

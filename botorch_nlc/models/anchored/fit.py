@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Mask
-from botorch_nlc.gp.covariance import Covariance, Factors, Points
+from botorch_nlc.gp.covariance import Cholesky, Covariance, Points
 from botorch_nlc.gp.likelihood import KernelConfig
 from botorch_nlc.models.anchored.data import Sample
 
 LEAST_RATIO = 1e-12  # A positive variable is cut off at this share of its value at the anchor.
 _POWERS = (1.0, 0.5, 0.0, -0.5, -1.0, -1.5, -2.0, -3.0, -4.0)
 _NEIGHBOURS = 6  # To which the powers are fitted.
-_RIDGE, _FLOOR = 0.1, 1e-3
-_GRID = 6  # Length scales.
+_RIDGE, _FLOOR = 0.1, 1e-3  # Of the stretch: in its regression, and under its squared curvatures.
+_GRID = 6  # Length scales that are tried.
 _LONGEST, _SHORTEST = 0.03, (3.0, 100.0)  # The data's extent over the length scale.
 # KernelConfig variances of the curvatures to try, relative to the variance that the GP leaves them.
 _SHARED = np.array([0.0, 3.0, 100.0, 1e6])
@@ -54,10 +54,10 @@ class Warp:
         near = sample.points(slice(1, 1 + _NEIGHBOURS))
         ratios = plain.logs(near.steps)[:, None]
         weight = (positive * near.observed[..., 1:] / gain)[:, None] * np.exp(ratios / 2)
-        seen, slopes = near.rest[..., 1:] * weight, near.slope[:, :, None] * weight
+        seen, anchored = near.rest[..., 1:] * weight, near.gradient[:, :, None] * weight
         sizes = (seen**2).sum(3) + TINY
         errors = [
-            np.sqrt(((seen - slopes * np.expm1((p - 1) * ratios)) ** 2).sum(3) / sizes).sum(2)
+            np.sqrt(((seen - anchored * np.expm1((p - 1) * ratios)) ** 2).sum(3) / sizes).sum(2)
             for p in _POWERS
         ]
         return cls(rate, gain, np.array(_POWERS)[np.argmin(errors, axis=0)])
@@ -74,21 +74,23 @@ class Warp:
         warped = np.divide(self.gain * logs, self.rate, out=steps.copy(), where=self.rate > 0)
         return warped, self.gain * np.exp(-logs)
 
-    def trend(self, steps: Array, slope: Array) -> Array:
+    def trend(self, steps: Array, gradient: Array) -> Array:
         """What the powers add to the tangent planes, shaped like `Sample.rest`."""
         out = np.zeros((*self.power.shape, steps.shape[1], steps.shape[2] + 1))
         if (self.power != 1).any():
             logs, p = self.logs(steps)[:, None], self.power[..., None, None]
-            height = np.divide(slope, self.rate, out=np.zeros(slope.shape), where=self.rate > 0)
+            height = np.divide(
+                gradient, self.rate, out=np.zeros(gradient.shape), where=self.rate > 0
+            )
             rise = np.where(p == 0, logs, np.expm1(p * logs) / np.where(p == 0, 1.0, p))
             out[..., 0] = ((rise - np.expm1(logs)) * height[:, :, None]).sum(3)
-            out[..., 1:] = slope[:, :, None] * np.expm1((p - 1) * logs)
+            out[..., 1:] = gradient[:, :, None] * np.expm1((p - 1) * logs)
         return out
 
-    def trend_curvature(self, step: Array, slope: Array) -> Array:
+    def trend_curvature(self, step: Array, gradient: Array) -> Array:
         """The `g x r x k` second derivatives of `trend` at one step for each kernel."""
         p = self.power[..., None]
-        return slope * (p - 1) * self.rate * np.exp((p - 2) * self.logs(step))
+        return gradient * (p - 1) * self.rate * np.exp((p - 2) * self.logs(step))
 
 
 @dataclass(frozen=True)
@@ -115,16 +117,16 @@ class Stretch:
         lengths = np.linalg.norm(steps, axis=2, keepdims=True)
         usable = observed[..., None] & (lengths > TINY**0.5)
         over = np.divide(1.0, lengths, out=np.zeros(lengths.shape), where=usable)
-        directions, bends = steps * over, changes * over
-        sizes, count = np.linalg.norm(bends, axis=2, keepdims=True), usable.sum(1, keepdims=True)
+        directions, rates = steps * over, changes * over
+        sizes, count = np.linalg.norm(rates, axis=2, keepdims=True), usable.sum(1, keepdims=True)
         middle = steps.shape[1] - 1 - count // 2
         median = np.take_along_axis(np.sort(sizes, axis=1), np.maximum(middle, 0), axis=1)
-        bends = bends / np.maximum(np.maximum(sizes, median), TINY)  # Steep points must not rule.
-        left, spread, _ = np.linalg.svd(directions, full_matrices=False)
-        rough = (left * (spread / (spread**2 + _RIDGE))[:, None]).swapaxes(1, 2) @ bends
+        rates = rates / np.maximum(np.maximum(sizes, median), TINY)  # Steep points must not rule.
+        left, singular, _ = np.linalg.svd(directions, full_matrices=False)
+        rough = (left * (singular / (singular**2 + _RIDGE))[:, None]).swapaxes(1, 2) @ rates
         _, values, vectors = np.linalg.svd(rough, full_matrices=False)
-        shares = (values / np.maximum(values[:, :1], TINY))[:, None] * (count > 1)
-        return cls(vectors, (shares**2 / _FLOOR + 1) ** 0.25)
+        ratios = (values / np.maximum(values[:, :1], TINY))[:, None] * (count > 1)
+        return cls(vectors, (ratios**2 / _FLOOR + 1) ** 0.25)
 
     def __call__(self, rows: Array, power: float = 1.0) -> Array:
         """Apply a power of the map to `g x ... x k` rows."""
@@ -158,14 +160,14 @@ class Design:
         self.warped, self._derivatives = warp(sample.steps)
         self._rest = sample.rest
         if warp.rate.any():
-            self._rest = sample.masked(sample.rest - warp.trend(sample.steps, sample.slope))
+            self._rest = sample.masked(sample.rest - warp.trend(sample.steps, sample.gradient))
             self._rest[..., 1:] /= self._derivatives[:, None]
         self._mixed = sample.mix(self._rest)[:, None]
         self.stretch = stretch or Stretch.fitted(
             self.warped, self._mixed[:, 0, :, 1:], sample.observed[..., 1]
         )
         self.z = self.stretch(self.warped)
-        self.points = Points(self.z, sample.observed)
+        self.points = Points(self.z)
         values, self.gradients = sample.observed[:, 1:].sum(1).T
         self.count = np.maximum(values + self.gradients * self.z.shape[2], 1)
 
@@ -173,10 +175,10 @@ class Design:
         """What a diagonal `curvature` leaves of the outputs, or of their weighted sum."""
         y = (self._mixed if mixed else self._rest).copy()
         if curvature is not None:
-            bend = (self.sample.mix(curvature)[:, None] if mixed else curvature)[:, :, None]
-            bend = bend * self.warped[:, None]
-            y[..., 0] -= (bend * self.warped[:, None]).sum(3) / 2
-            y[..., 1:] -= bend
+            quadratic = (self.sample.mix(curvature)[:, None] if mixed else curvature)[:, :, None]
+            quadratic = quadratic * self.warped[:, None]
+            y[..., 0] -= (quadratic * self.warped[:, None]).sum(3) / 2
+            y[..., 1:] -= quadratic
             y = self.sample.masked(y)
         y[..., 1:] = self.stretch(y[..., 1:], -1)
         if gamma is not None:
@@ -184,8 +186,12 @@ class Design:
         return y
 
     def covariance(self, gamma: Array, config: KernelConfig) -> Covariance:
-        """The factorization at these inverse length scales."""
-        return Covariance(self.points, gamma, config.kernel, config.max_condition)
+        """The factorization at these inverse length scales.
+
+        The nugget is `n / max_condition`, since the largest eigenvalue of `K` is about `n` at most.
+        """
+        shift = np.where(self.sample.observed, self.z.shape[1] / config.max_condition, np.inf)
+        return Covariance(self.points, gamma, self.points.profile(config.kernel, gamma), shift)
 
     @cached_property
     def log_volume(self) -> Array:
@@ -275,34 +281,40 @@ def fit_curvature(design: Design, covariance: Covariance) -> Array:
     A GP expects no curvature along directions that it has not seen. Real functions tend to bend
     there as they do elsewhere, and many are nearly separable. So each entry gets the prior
     `shared + separate_j`, whose two variances are picked from a grid by marginal likelihood.
+
+    This is a GP with explicit basis functions (Rasmussen and Williams, section 2.7). Let
+    `P = B' A^-1 B` and `b = B' A^-1 y`, and let the prior covariance of the curvatures, relative to
+    the GP's variance, be `C = s I + t 1 1'`. Their posterior mean and the loss of `(s, t)` are
+
+        c = (C^-1 + P)^-1 b,      N log(1 - b' c / y' A^-1 y) + log det(I + C P).
+
+    One factorization of `I + s P` serves every `t`, by the Sherman-Morrison formula.
     """
     w, mix, gamma = design.warped[:, None], design.sample.mix, covariance.gamma
     y = design.data(None, gamma)
     solved = covariance.solve(y)
     misfit = np.abs((mix(y) * mix(solved)).sum((1, 2)))[:, None] + TINY
     by_gradient = design.stretch(solved[..., 1:], -1) / gamma[:, None, None, None]
-    pulls = ((solved[..., :1] * w / 2 + by_gradient) * w).sum(2)
+    projections = ((solved[..., :1] * w / 2 + by_gradient) * w).sum(2)
     products = _curvature_products(design, covariance)
-    (g, r, k), each = pulls.shape, np.arange(len(pulls))
+    (g, r, k), each = projections.shape, np.arange(len(projections))
     size = np.einsum("gii->g", products)[:, None, None] / k + TINY**0.5
     products /= size
-    pulls, misfit, sums = pulls / size, misfit / size[:, 0], products.sum(2)
-    rows = np.concatenate([pulls, sums[:, None]], axis=1)
-    best, found = np.full(g, np.inf), np.zeros(pulls.shape)
+    projections, misfit, sums = projections / size, misfit / size[:, 0], products.sum(2)
+    rows = np.concatenate([projections, sums[:, None]], axis=1)
+    best, found = np.full(g, np.inf), np.zeros(projections.shape)
     for separate in _SEPARATE:
         damped, logdet = rows, np.zeros(g)
         if separate:
-            matrices = separate * products
-            np.einsum("gii->gi", matrices)[...] += 1
             try:
-                factors = Factors(matrices)
+                factors = Cholesky(separate * products, np.ones((g, k)))
             except np.linalg.LinAlgError:  # Rounding has spoilt the products.
                 break
             damped, logdet = factors.solve(rows), factors.logdet
         along, strength = damped[:, :r].sum(2), np.maximum(damped[:, r:].sum(2), 0.0)
         shared = _SHARED / k / (1 + _SHARED / k * strength)
         explained = shared * mix(along)[:, None] ** 2
-        explained += separate * (mix(damped[:, :r]) * mix(pulls)).sum(1, keepdims=True)
+        explained += separate * (mix(damped[:, :r]) * mix(projections)).sum(1, keepdims=True)
         loss = design.count[:, None] * np.log(np.maximum(1 - explained / misfit, 1e-8))
         loss += np.log1p(_SHARED / k * strength) + logdet[:, None]
         choice = loss.argmin(axis=1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch import Tensor
 from botorch_nlc._arrays import (
     Array,
     as_array,
+    as_scales,
     as_vector,
     require_finite,
     require_integer,
@@ -47,29 +49,29 @@ def _read(train_X: Any, train_Y: Any, train_dY: Any) -> tuple[Array, Array, Arra
         require_finite(as_array(value, name), name)
         for name, value in (("train_X", train_X), ("train_Y", train_Y))
     )
-    slopes = as_array(train_dY, "train_dY")
-    if slopes.ndim == 2 and y.shape[1:] == (1,):
-        slopes = slopes[:, None]
+    jacobians = as_array(train_dY, "train_dY")
+    if jacobians.ndim == 2 and y.shape[1:] == (1,):
+        jacobians = jacobians[:, None]
     shaped = x.ndim == y.ndim == 2 and len(x) == len(y) and x.size and y.size
-    if not shaped or slopes.shape != (*y.shape, x.shape[1]):
+    if not shaped or jacobians.shape != (*y.shape, x.shape[1]):
         raise BotorchTensorDimensionError(
             "train_X, train_Y and train_dY must have shapes n x d, n x m and n x m x d, got "
-            f"{x.shape}, {y.shape} and {slopes.shape}."
+            f"{x.shape}, {y.shape} and {jacobians.shape}."
         )
-    if any(np.isinf(jacobian).any() for jacobian in slopes):
+    if any(np.isinf(jacobian).any() for jacobian in jacobians):
         raise ValueError("train_dY must not be infinite; NaN marks a gradient that is missing.")
-    return x, y, slopes
+    return x, y, jacobians
 
 
-def _without_repeats(x: Array, y: Array, slopes: Array) -> tuple[Array, Array, Array]:
+def _without_repeats(x: Array, y: Array, jacobians: Array) -> tuple[Array, Array, Array]:
     """Keep the last of identical evaluations, which would pass for each other's neighbours."""
     kept: dict[bytes, list[int]] = {}
     for i in reversed(range(len(x))):
         later = kept.setdefault(x[i].tobytes() + y[i].tobytes(), [])
-        if not any(np.array_equal(slopes[i], slopes[j], equal_nan=True) for j in later):
+        if not any(np.array_equal(jacobians[i], jacobians[j], equal_nan=True) for j in later):
             later.append(i)
     rows = sorted(i for group in kept.values() for i in group)
-    return (x, y, slopes) if len(rows) == len(x) else (x[rows], y[rows], slopes[rows])
+    return (x, y, jacobians) if len(rows) == len(x) else (x[rows], y[rows], jacobians[rows])
 
 
 class AnchoredGP(Fitted, GP):
@@ -112,22 +114,18 @@ class AnchoredGP(Fitted, GP):
         max_condition: float = 1e13,
         region_size: int = 20,
     ) -> None:
-        super().__init__()
-        x, y, slopes = _without_repeats(*_read(train_X, train_Y, train_dY))
-        (_, m, d), best = slopes.shape, as_vector(x_best, "x_best", x.shape[1])
+        x, y, jacobians = _without_repeats(*_read(train_X, train_Y, train_dY))
+        (_, m, d), best = jacobians.shape, as_vector(x_best, "x_best", x.shape[1])
         self._options: dict[str, Any] = {
             "x_best": best,
             "bounds": None if bounds is None else torch.tensor(as_array(bounds, "bounds")),
-            "x_scale": np.ones(1) if x_scale is None else as_vector(x_scale, "x_scale"),
+            "x_scale": as_scales(1.0 if x_scale is None else x_scale, d),
             "multipliers": None,
             "trust": require_number(trust, "trust", or_equal=True),
             "kernel": kernel,
             "max_condition": require_number(max_condition, "max_condition", 1),
             "region_size": require_integer(region_size, "region_size", 4),
         }
-        unit = self._options["x_scale"]
-        if len(unit) not in (1, d) or not (np.isfinite(unit) & (unit > 0)).all():
-            raise ValueError(f"x_scale must be one or {d} positive numbers, got {x_scale!r}.")
         if multipliers is not None:
             weights = as_vector(multipliers, "multipliers", m)
             self._options["multipliers"] = require_finite(weights, "multipliers")
@@ -135,37 +133,29 @@ class AnchoredGP(Fitted, GP):
             raise ValueError(
                 f"trust must be one, or from zero to one with multipliers, got {trust}."
             )
-        box, unit = Polytope.parse(self._options["bounds"], None, d), unit * np.ones(d)
+        box, unit = Polytope.parse(self._options["bounds"], None, d), self._options["x_scale"]
         free = box.lower < box.upper
-        at = [i for i in np.flatnonzero((x == best).all(axis=1)) if not np.isnan(slopes[i]).any()]
+        at = [
+            i for i in np.flatnonzero((x == best).all(axis=1)) if not np.isnan(jacobians[i]).any()
+        ]
         if not at:
             raise ValueError("x_best must be one of train_X, and all its gradients be known.")
         steps = (x - best) / unit
         count = points_needed(m, int(free.sum()), region_size)
         kept = np.sort(nearest(np.linalg.norm(steps, axis=1)[None], int(at[-1]), count)[0])
         if len(kept) < len(x):
-            x, y, slopes, steps = x[kept], y[kept], slopes[kept], steps[kept]
-        self._region = Region(steps, y, slopes, unit, kept.tolist().index(at[-1]), free)
+            x, y, jacobians, steps = x[kept], y[kept], jacobians[kept], steps[kept]
+        self._region = Region(steps, y, jacobians, unit, kept.tolist().index(at[-1]), free)
         positive = free & (box.lower > 0) & (x > 0).all(axis=0)
         self._rate = np.divide(unit, best, out=np.zeros(d), where=positive)
-        self._config, self._dim = KernelConfig(kernel_named(kernel), max_condition), d
+        self._config = KernelConfig(kernel_named(kernel), max_condition)
         self._expansion: Expansion | None = None
         self._surrogate: AnchoredSurrogate | None = None
         device = train_X.device if isinstance(train_X, Tensor) else None
-        self.train_inputs = (torch.tensor(x, device=device),)
+        super().__init__(torch.tensor(x, device=device), m)
         self.train_targets = torch.tensor(y.T, device=device).squeeze(0)
         # GPyTorch's marginal likelihood classes insist on this. It adds next to nothing.
         self.likelihood = _no_noise().to(self.train_targets)
-
-    @property
-    def num_outputs(self) -> int:
-        """The number of outputs."""
-        return self._region.values.shape[1]
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """Empty."""
-        return torch.Size()
 
     @property
     def trust(self) -> float:
@@ -185,7 +175,7 @@ class AnchoredGP(Fitted, GP):
         return model
 
     def surrogate(self, center: Array | None = None) -> AnchoredSurrogate:
-        """The closed forms for the inner optimizer, which serve at any center."""
+        """The closed forms for the inner optimizer, by default around `x_best`."""
         if self._expansion is None:
             arguments = self._rate, self.multipliers, self._config, self._options["region_size"]
             try:
@@ -193,9 +183,11 @@ class AnchoredGP(Fitted, GP):
                     self._expansion = Expansion(self._region, *arguments)
             except np.linalg.LinAlgError as error:
                 raise ModelFittingError(f"The AnchoredGP could not be fitted: {error}") from error
-        if self._surrogate is None:
-            where = self._options["x_best"], self._region.unit
-            self._surrogate = AnchoredSurrogate(self._expansion, *where, self.trust)
+        anchor = self._options["x_best"]
+        around = partial(AnchoredSurrogate, self._expansion, anchor, self._region.unit, self.trust)
+        if center is not None and not np.array_equal(center, anchor):
+            return around(center)
+        self._surrogate = self._surrogate or around(anchor)
         return self._surrogate
 
     def custom_fit(

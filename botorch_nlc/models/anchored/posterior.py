@@ -11,56 +11,49 @@ from torch import Tensor
 from botorch_nlc._arrays import TINY, Array, Indices
 from botorch_nlc.models.anchored.expansion import Expansion, Group
 from botorch_nlc.models.anchored.fit import LEAST_RATIO
-from botorch_nlc.models.posterior import OutputPosterior, Query, prior_covariance
+from botorch_nlc.models.posterior import OutputPosterior, Query, Solve, prior_covariance
 from botorch_nlc.models.surrogate import Surrogate
 
 _ROUNDING, _LEAST_VARIANCE = 1e-12, 1e-100  # As a share of the prior variance; in any units.
 
 
 class AnchoredSurrogate(Surrogate):
-    """The closed forms of an expansion around `anchor`, whose steps are measured in `unit`."""
+    """The closed forms of an expansion around `anchor`, whose own steps are measured in `unit`."""
 
     has_hessian = True
 
-    def __init__(self, expansion: Expansion, anchor: Array, unit: Array, trust: float) -> None:
-        self.expansion, self.anchor, self.unit, self._trust = expansion, anchor, unit, trust
+    def __init__(
+        self, expansion: Expansion, anchor: Array, unit: Array, trust: float, center: Array
+    ) -> None:
+        self.expansion, self.unit, self._trust, self.center = expansion, unit, trust, center
+        self._start = (center - anchor) / unit
+        self._offset = expansion.changes(self._start, trust)[0] if self._start.any() else 0.0
+        self.value = expansion.value + self._offset
         self._batch: tuple[bytes, Array] = b"", np.zeros(0)
 
-    def _step(self, x: Array) -> Array:
-        return (x - self.anchor) / self.unit
+    def _scaled(self, step: Array) -> Array:
+        return self._start + step / self.unit
 
-    def _means(self, x: Array) -> tuple[Array, Array]:
-        changes, jacobian = self.changes(self.anchor, x - self.anchor)
-        return self.expansion.value + changes, jacobian
-
-    def values(self, x: Array) -> Array:
-        return self.means(x)[0] if self._step(x).any() else self.expansion.value
-
-    def changes(self, x: Array, step: Array) -> tuple[Array, Array]:
-        start = self._step(x)
-        changes, jacobian = self.expansion.changes(start + step / self.unit, self._trust)
-        if start.any():
-            changes -= self.expansion.changes(start, self._trust)[0]
+    def _changes(self, step: Array) -> tuple[Array, Array]:
+        changes, jacobian = self.expansion.changes(self._scaled(step), self._trust)
         jacobian /= self.unit
-        return changes, jacobian
+        return changes - self._offset, jacobian
 
-    def table(self, points: Array) -> Array:
+    def table(self, steps: Array) -> Array:
         """`k x m x (d + 1)` values and gradients. Each output asks in turn, so the last is kept."""
-        if self._batch[0] != (key := points.tobytes()):
-            self._batch = key, np.array([np.column_stack(self.means(x)) for x in points])
-        return self._batch[1].reshape(len(points), len(self.expansion.value), len(self.unit) + 1)
+        if self._batch[0] != (key := steps.tobytes()):
+            self._batch = key, np.array([np.column_stack(self.means(step)) for step in steps])
+        return self._batch[1].reshape(len(steps), len(self.value), len(self.unit) + 1)
 
-    def hessian(self, x: Array, weights: Array, unit: Array | float = 1.0) -> Array:
-        return self.expansion.hessian(self._step(x), weights, self._trust, unit / self.unit)
+    def hessian(self, step: Array, weights: Array, unit: Array) -> Array:
+        return self.expansion.hessian(self._scaled(step), weights, self._trust, unit / self.unit)
 
-    def hessian_product(self, x: Array, vectors: Array) -> Array:
-        return (
-            self.expansion.hessian_product(self._step(x), vectors / self.unit, self._trust)
-            / self.unit
-        )
+    def hessian_product(self, step: Array, vectors: Array) -> Array:
+        scaled = self._scaled(step), vectors / self.unit
+        return self.expansion.hessian_product(*scaled, self._trust) / self.unit
 
-    def variances(self, x: Array, outputs: Indices) -> tuple[Array, Array]:
-        values, jacobian = self.expansion.variances(self._step(x), outputs)
+    def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
+        values, jacobian = self.expansion.variances(self._scaled(step), outputs)
         return values, jacobian / self.unit
 
     def prior_variance(self, output: int) -> float:
@@ -72,8 +65,9 @@ class _Mean(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, X: Tensor, surrogate: AnchoredSurrogate, output: int) -> Any:
-        ctx.points, ctx.surrogate, ctx.output = X.detach().cpu().numpy().copy(), surrogate, output
-        table = surrogate.table(ctx.points)[:, output]
+        ctx.steps = X.detach().cpu().numpy() - surrogate.center
+        ctx.surrogate, ctx.output = surrogate, output
+        table = surrogate.table(ctx.steps)[:, output]
         values, gradients = X.new_tensor(table[:, :1]), X.new_tensor(table[:, 1:])
         ctx.save_for_backward(gradients)
         return values, gradients
@@ -81,33 +75,16 @@ class _Mean(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None, None]:
         total, along = outer[0] * ctx.saved_tensors[0], outer[1].detach().cpu().numpy()
-        bends = np.zeros(along.shape)
+        products = np.zeros(along.shape)
         for i in np.flatnonzero(along.any(axis=1)):
-            vectors = np.zeros(ctx.surrogate.expansion.slope.shape)
+            vectors = np.zeros(ctx.surrogate.expansion.gradient.shape)
             vectors[ctx.output] = along[i]
-            bends[i] = ctx.surrogate.hessian_product(ctx.points[i], vectors)
-        return total + total.new_tensor(bends), None, None
-
-
-class _Solve(torch.autograd.Function):
-    """Multiplication by one kernel's symmetric `A^-1`, which is its own backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, group: Group, kernel: int) -> Tensor:
-        ctx.where, (_, n, k) = (group, kernel), group.inputs.shape
-        if not rows.numel():
-            return rows.clone()
-        stack = rows.detach().cpu().numpy().reshape(1, -1, n, k + 1)
-        solved = group.covariance.solve(stack, slice(kernel, kernel + 1))
-        return rows.new_tensor(solved).reshape(rows.shape)
-
-    @staticmethod
-    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor, None, None]:
-        return _Solve.apply(outer[0], *ctx.where), None, None
+            products[i] = ctx.surrogate.hessian_product(ctx.steps[i], vectors)
+        return total + total.new_tensor(products), None, None
 
 
 class AnchoredPosterior(OutputPosterior):
-    """The posterior of one output. That of a linear one has no variance."""
+    """The posterior of one output, given the surrogate at the anchor. A linear one is certain."""
 
     def __init__(self, surrogate: AnchoredSurrogate, output: int, like: Tensor) -> None:
         self._surrogate, self._output, self._tensor = surrogate, output, like.new_tensor
@@ -122,7 +99,7 @@ class AnchoredPosterior(OutputPosterior):
         """The query as the kernel sees it, and the `batch x q x k x d` derivatives of that."""
         own, tensor, X = group.columns[kernel], self._tensor, query.X
         unit = tensor(self._surrogate.unit[own])
-        steps = (X[..., own] - tensor(self._surrogate.anchor[own])) / unit
+        steps = (X[..., own] - tensor(self._surrogate.center[own])) / unit
         rate, gain = (tensor(part[kernel, 0]) for part in (group.warp.rate, group.warp.gain))
         logs = (rate * steps).clamp_min(LEAST_RATIO - 1).log1p()
         warped = torch.where(rate > 0, gain * logs / torch.where(rate > 0, rate, 1.0), steps)
@@ -148,13 +125,13 @@ class AnchoredPosterior(OutputPosterior):
         kernel, row = np.argwhere(group.outputs == self._output)[0].tolist()
         (a, by_left), (b, by_right) = (self._inputs(group, kernel, q) for q in (left, right))
         data, ones = (
-            Query(self._tensor(group.inputs[kernel]), True),
+            Query(self._tensor(group.mean.inputs[kernel]), True),
             self._tensor(1.0 + 0 * group.columns[0]),
         )
         second = prior_covariance(group.kernel, ones, b, data)
         first = second if left is right else prior_covariance(group.kernel, ones, a, data)
         inner = prior_covariance(group.kernel, ones, a, b)
-        inner = inner - first @ _Solve.apply(second, group, kernel).mT
+        inner = inner - first @ Solve.apply(second, group.covariance, kernel).mT
         inner = _floored(inner, _ROUNDING) if left is right else inner
         inner = inner * max(group.variance[kernel, row], _LEAST_VARIANCE)
         return _chain(_chain(inner, by_right).mT, by_left).mT

@@ -13,7 +13,7 @@ Product: TypeAlias = Callable[[Array], Array]  # Of rows with a Hessian.
 
 _PARTNERS = 8  # The points that one may be paired with.
 _LATEST, _PROBE = 4, 0.3  # Among this many pairs, a step has this share of the greatest length.
-_DAMPING = 0.2  # Powell's.
+_DAMPING = 0.2  # Powell's: Nocedal and Wright, procedure 18.2.
 _FAINT = 1e-2  # A direction that the steps span less than this would magnify third derivatives.
 
 
@@ -34,7 +34,9 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
 
     Each point is paired with the nearest of those just before it, and the multiple is the curvature
     along the last pair that is not much shorter than its forerunners. So the short probes of a
-    batch do not pass for steps.
+    batch do not pass for steps. For a step `s` and a damped gradient change `y`, the update is
+
+        B + y y' / s' y - B s s' B / s' B s.
     """
     before = np.zeros(len(points) - 1, dtype=int)
     for i in range(1, len(points)):
@@ -44,14 +46,14 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> Quadratic:
     lengths = np.sqrt(steps**2 @ shape)
     moved = lengths > TINY**0.25
     steps, changes = steps[moved] / lengths[moved, None], changes[moved] / lengths[moved, None]
-    bends, sizes = (steps * changes).sum(1), np.sqrt(changes**2 @ (1 / shape))
+    curvatures, sizes = (steps * changes).sum(1), np.sqrt(changes**2 @ (1 / shape))
     rows, signs = np.zeros((2 * len(steps), len(shape))), np.tile([1.0, -1.0], len(steps))
     if not sizes.any():
         return Quadratic(0 * shape, rows, signs)
-    convex = np.flatnonzero(bends > 1e-2 * sizes)[-_LATEST:]
+    convex = np.flatnonzero(curvatures > 1e-2 * sizes)[-_LATEST:]
     recent = lengths[moved][convex]
     convex = convex[recent >= _PROBE * recent.max(initial=0.0)]
-    level = bends[convex[-1]] if len(convex) else 0.1 * sizes.max()
+    level = curvatures[convex[-1]] if len(convex) else 0.1 * sizes.max()
     hessian = Quadratic(level * shape, rows, signs)
     for i, (step, change) in enumerate(zip(steps, changes, strict=True)):
         expected = hessian(step)
@@ -78,7 +80,7 @@ def completion(steps: Array, whole: Product, learned: Product) -> Quadratic:
     _, sizes, rows = np.linalg.svd(steps[moved] / lengths[moved, None], full_matrices=False)
     firm = rows[sizes > _FAINT * sizes[0]]
     values, vectors = np.linalg.eigh(whole(firm) @ firm.T)
-    turns = vectors.T @ learned(firm)
-    turns -= turns @ firm.T @ firm
-    values = np.maximum(np.abs(values), 0.1 * np.linalg.norm(turns, axis=1) + TINY)
-    return Quadratic(np.zeros(k), turns / np.sqrt(values)[:, None], np.ones(len(turns)))
+    coupling = vectors.T @ learned(firm)
+    coupling -= coupling @ firm.T @ firm
+    values = np.maximum(np.abs(values), 0.1 * np.linalg.norm(coupling, axis=1) + TINY)
+    return Quadratic(np.zeros(k), coupling / np.sqrt(values)[:, None], np.ones(len(coupling)))

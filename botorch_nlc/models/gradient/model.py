@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import gpytorch
+import numpy as np
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
@@ -34,7 +35,7 @@ from botorch_nlc.models.posterior import (
     Query,
     independent_posterior,
 )
-from botorch_nlc.models.surrogate import ClosedFormSurrogate
+from botorch_nlc.models.surrogate import ProcessSurrogate
 from botorch_nlc.models.training_data import TrainingData, length_units
 
 
@@ -194,10 +195,12 @@ class GradientGP(GradientModel, TrainableGP, GPyTorchModel, FantasizeMixin):
         outputs = self._posteriors()
         return self._data.X, self._data.noise + self._added_noise().detach(), outputs
 
-    def surrogate(self, center: Array) -> ClosedFormSurrogate | None:
+    def surrogate(self, center: Array) -> ProcessSurrogate | None:
         """The closed forms for the inner optimizer, which a structured model of plain data has."""
         processes = [o.process for o in self._posteriors() if isinstance(o, StructuredOutput)]
-        return ClosedFormSurrogate(processes, center) if processes and not self._fantasies else None
+        if self._fantasies or not processes:
+            return None
+        return ProcessSurrogate(processes, center, np.ones(self._dim, dtype=bool))
 
     def output_posterior(self, output: int, like: Tensor) -> OutputPosterior:
         return self.output_posteriors([output], like)[0]

@@ -18,12 +18,11 @@ from botorch_nlc.gp.covariance import require_factorizable
 from botorch_nlc.gp.likelihood import (
     Hyperparameters,
     KernelConfig,
-    MarginalLikelihood,
     Observations,
+    Process,
 )
-from botorch_nlc.gp.posterior import Process
 from botorch_nlc.models.gradient.modules import covariance
-from botorch_nlc.models.posterior import OutputPosterior, ProcessPosterior, Query
+from botorch_nlc.models.posterior import OutputPosterior, ProcessPosterior, Query, Solve
 
 
 class Output(OutputPosterior):
@@ -53,7 +52,7 @@ class StructuredOutput(ProcessPosterior, Output):
 
     def __init__(self, process: Process, like: Tensor) -> None:
         super().__init__(process, like)
-        self.process, self.nugget = process, process.nugget
+        self.process, self.nugget = process, process.nugget.value
 
     def prior_variance(self, X: Tensor) -> Tensor:
         return X.new_tensor([1.0, *self.process.hyper.gamma]) ** 2 * self.process.variance
@@ -62,9 +61,7 @@ class StructuredOutput(ProcessPosterior, Output):
         return self._prior(query, None)
 
     def weigh(self, residuals: Tensor) -> Tensor:
-        rows = residuals.flatten(-2) / self._units
-        stack = rows.detach().cpu().numpy().reshape(-1, *residuals.shape[-2:])
-        return rows.new_tensor(self.process.solver.solve(stack)).reshape(rows.shape)
+        return Solve.apply(residuals.flatten(-2) / self._units, self.process.covariance, 0)
 
 
 def hyperparameters(row: Array, config: KernelConfig) -> Hyperparameters:
@@ -82,7 +79,7 @@ class StructuredEvidence(torch.autograd.Function):
         values = row.detach().cpu().numpy()
         try:
             with np.errstate(all="ignore"):
-                likelihood = MarginalLikelihood(data, config, hyperparameters(values, config))
+                likelihood = Process(data, config, hyperparameters(values, config))
         except np.linalg.LinAlgError as error:
             raise NotPSDError(str(error)) from error
         ctx.values, ctx.likelihood = values, likelihood
@@ -103,7 +100,7 @@ class StructuredEvidence(torch.autograd.Function):
 class DenseFactor:
     """The Cholesky factor of any covariance of the data, with the paper's preconditioning.
 
-    The nugget is that of `conditioning.Nugget`. Everything is differentiable.
+    The nugget is that of `gp.likelihood.Nugget`. Everything is differentiable.
 
     Args:
         prior: The prior covariance of all `n (d + 1)` entries.

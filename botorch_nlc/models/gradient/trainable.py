@@ -19,8 +19,7 @@ from torch import Tensor
 from botorch_nlc._arrays import Array, require_integer
 from botorch_nlc.gp.covariance import require_factorizable
 from botorch_nlc.gp.fit import Search, fit
-from botorch_nlc.gp.likelihood import Hyperparameters, KernelConfig
-from botorch_nlc.gp.posterior import Process
+from botorch_nlc.gp.likelihood import Hyperparameters, KernelConfig, Process
 from botorch_nlc.models.gradient import modules
 from botorch_nlc.models.gradient.fit import Typical, fit_parameters
 from botorch_nlc.models.gradient.hyperparameters import NAMES, NamedHyperparameters
@@ -201,12 +200,10 @@ class TrainableGP(NamedHyperparameters, gpytorch.models.GP):
         for i, start in enumerate(starts):
             data = self._data.observations(i)
             try:
-                hyper, likelihood = fit(
-                    data, self._config, search, start=start, unit=self._unit, seed=seed
-                )
+                process = fit(data, self._config, search, start=start, unit=self._unit, seed=seed)
             except np.linalg.LinAlgError as error:
                 raise ModelFittingError(f"Output {i} could not be fitted: {error}") from error
-            processes.append(Process(data, self._config, hyper, likelihood=likelihood))
+            processes.append(process)
         # Only now, so that a failed fit leaves the model as it was.
         factor = self._config.kernel.gamma_times_lengthscale
         rows = [

@@ -1,0 +1,290 @@
+"""The machinery of a run: its state, its pending points and its journal.
+
+`LocalOptimizer` is its public face. The interfaces, which need more, work on it directly.
+"""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from botorch_nlc._arrays import Array
+from botorch_nlc.constraints import OutputLimits
+from botorch_nlc.errors import FailedStartError
+from botorch_nlc.loop.pending import Pending
+from botorch_nlc.loop.result import build_result
+from botorch_nlc.loop.resumption import Outage, StepCache, identity
+from botorch_nlc.loop.workers import uninterrupted
+from botorch_nlc.problem.log import Evaluation
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.batch import companions
+from botorch_nlc.search.stepper import State, Stepper
+from botorch_nlc.search.strategies import Strategy
+from botorch_nlc.storage import records
+from botorch_nlc.storage.journal import Journal
+from botorch_nlc.termination.status import Status
+
+_TRIES = 3  # Points beside a start that gave no gradients.
+
+
+class Start:
+    """First the start; then, if it gave values alone, a few points beside it.
+
+    Attributes:
+        retry: Whether the start is to be asked for although it has been told.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._log = stepper, stepper.log
+        self.retry, self._since = False, 0
+
+    def renew(self) -> None:
+        """Forget the tries so far."""
+        self.retry, self._since = True, len(self._log)
+
+    @property
+    def tried(self) -> bool:
+        """Whether the start has had its turn."""
+        return self._log.problem.start in self._log and not self.retry
+
+    def point(self, state: State, pending: Pending) -> Array:
+        """The next point to try."""
+        start = self._log.problem.start
+        if not self.tried:
+            return start
+        near = companions(self._stepper, replace(state, trial=start), pending.points, 1)
+        if not len(near):
+            raise self._error()
+        return near[0]
+
+    def require_hope(self, pending: Pending, *, spent: bool = False) -> None:
+        """Raise `FailedStartError` if there is nothing left to try, or the budget is `spent`."""
+        if not self.tried or (self._log.problem.start in pending and not spent):
+            return
+        tries = sum(evaluation.companion for evaluation in self._log.evaluations[self._since :])
+        hope = self._log.partial or any(ticket.companion for ticket in pending.tickets)
+        if spent or tries >= _TRIES or not hope:
+            raise self._error()
+
+    def _error(self) -> FailedStartError:
+        reasons = (evaluation.reason for evaluation in self._log.evaluations if evaluation.reason)
+        if self._log.partial:
+            return FailedStartError.because("neither it nor a point beside it gave every gradient")
+        return FailedStartError.because(next(reasons, "NaN or infinity"))
+
+
+class Session:
+    """One run, from the arguments of `LocalOptimizer`.
+
+    Attributes:
+        limit: What ended the last call of `run`, if the run did not end by itself.
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        bounds: Any = None,
+        constraints: OutputLimits | None = None,
+        linear_constraints: Any = None,
+        strategy: Strategy = "strong",
+        settings: Settings | None = None,
+        tol: float = 1e-6,
+        x_scale: Any = None,
+        value_noise: Any = None,
+        gradient_noise: Any = None,
+        journal: str | os.PathLike[str] | Journal | None = None,
+        seed: int = 0,
+    ) -> None:
+        stepper = Stepper.parse(
+            Problem.parse(
+                x0, bounds, linear_constraints, constraints, x_scale, (value_noise, gradient_noise)
+            ),
+            settings,
+            strategy,
+            tol,
+            seed,
+        )
+        self.stepper, self.log, self.state = stepper, stepper.log, stepper.initial_state()
+        problem = self.log.problem
+        self.limit: Status | None = None
+        self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
+        self._resumed: Counter[bytes] = Counter()
+        self._steps, self._outage = StepCache(self.stepper), Outage(self.stepper)
+        self.start, self.pending = Start(self.stepper), Pending(self.stepper)
+        self.journal = (
+            journal if journal is None or isinstance(journal, Journal) else Journal(journal)
+        )
+        if self.journal is not None:
+            try:
+                self.journal.begin(records.header(problem, self.journal.layout))
+                self.replay(self.journal.records)
+            except BaseException:
+                self.close()
+                raise
+            self.take_up()
+        self._stored = len(self.log)
+
+    @property
+    def begun(self) -> bool:
+        """Whether there is an incumbent."""
+        return self.state.incumbent is not None
+
+    def replay(self, stored: list[records.Record]) -> None:
+        """Rebuild the state from records, without fitting a model."""
+        for record in stored:
+            if (evaluation := records.to_evaluation(record)) is not None:
+                self._resumed[identity(evaluation)] += 1
+                self._learn(evaluation)
+            elif (batch := records.to_batch(record)) is not None:
+                self.pending.hand_out(*batch, self.state)
+            elif (state := self._steps.state(record)) is not None:
+                self.state, self.pending.step = state, None
+
+    def take_up(self) -> None:
+        """Give the simulation another chance, if the run so far ends in its failures."""
+        if not self.begun:
+            self.start.renew()
+            self.state = replace(self.state, trial=None)
+        elif self._outage:
+            self.state, self.pending.step = self._outage.undone(), None
+
+    def step_record(self) -> records.Record:
+        """The record of the present state."""
+        return self._steps.record(self.state)
+
+    def _propose(self) -> Array:
+        if self.state.trial is None and not self.begun:
+            x = self.start.point(self.state, self.pending)
+            self.state = replace(self.state, trial=x)
+        elif self.state.trial is None:
+            state = self.stepper.propose(self.state)
+            with uninterrupted():
+                self.state, self.pending.step = state, None
+                if self.journal is not None:
+                    self.journal.append(self.step_record())
+        assert self.state.trial is not None
+        return self.state.trial
+
+    def ask(self) -> Array:
+        """The trial point."""
+        self._require_ready()
+        x = self._propose()
+        self.pending.add(x, self.state, companion=not self.begun and self.start.tried)
+        return x.copy()
+
+    def _require_ready(self) -> None:
+        if self.journal is not None:
+            self.journal.require_open()
+        if not self.begun:
+            self.start.require_hope(self.pending)
+
+    def ask_batch(self, count: int) -> tuple[Array, records.Record | None]:
+        """The points, which begin with a new step if one is due, and the record of them."""
+        self._require_ready()
+        pending, step, first = self.pending, None, []
+        if pending.step is None or pending.needs_step:
+            step, state = self._propose(), self.state
+            if state.incumbent is not None and step in self.log:
+                step = None
+            elif step not in pending:
+                first = [step]
+        else:
+            state = pending.step.state
+        out = np.vstack([pending.points, *first])
+        others = companions(self.stepper, state, out, count - len(first))
+        points = np.vstack([*first, others])
+        return points, self.hand_out(step, others) if len(points) else None
+
+    def hand_out(self, step: Array | None, others: Array) -> records.Record:
+        """Note a step and its companions as pending, and return the record of that."""
+        record = records.from_batch(step, others)
+        with uninterrupted():
+            if self.journal is not None:
+                self.journal.append(record)
+            self.pending.hand_out(step, others, self.state)
+        return record
+
+    def record(self, evaluation: Evaluation) -> None:
+        """Store an evaluation, and learn from it."""
+        if np.array_equal(evaluation.x, self.log.problem.start):
+            self.start.retry = False
+        # A rerun tells its warm start again.
+        if evaluation.x in self.log and self._resumed[key := identity(evaluation)]:
+            self._resumed[key] -= 1
+            if evaluation.x in self.pending:  # Or its second try at the start ends as the first.
+                self.pending.take(evaluation.x)
+                self.state = replace(self.state, trial=None)
+            return
+        if self.journal is not None:
+            self.journal.require_open()
+        if (ticket := self.pending.find(evaluation.x)) is not None:
+            evaluation = evaluation._replace(companion=ticket.companion)
+        with uninterrupted():
+            try:
+                if self.journal is not None:
+                    self.journal.append(records.from_evaluation(evaluation, len(self.log)))
+            except OSError:  # Keep it in memory, and let no later line leave a gap in the file.
+                self.close()
+                raise
+            finally:
+                self._learn(evaluation)
+
+    def _learn(self, evaluation: Evaluation) -> None:
+        self._outage.note(evaluation, self.state)
+        with np.errstate(all="ignore"):
+            self.log.append(evaluation)
+            self.state, self.limit = self.pending.learn(self.state), None
+
+    def _status(self) -> Status:
+        if self.log.problem.noise and self.begun and self.pending.step is None:
+            self._propose()  # Under noise it takes a fit to judge the latest evaluation.
+        return self.stepper.status(self.state)
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended by itself."""
+        return self._status() != Status.RUNNING
+
+    def result(self) -> OptimizeResult:
+        """The incumbent, and how the run stands."""
+        self._status()
+        result = build_result(self.stepper, self.state, self.limit)
+        result.multipliers[: len(self._order)] = result.multipliers[self._order]
+        if self._outage and result.status not in (Status.CONVERGED, Status.RUNNING):
+            result.message += f" {self._outage.message}"
+        if result.status != Status.RUNNING and (note := self.replay_note()):
+            result.message += f" {note}"
+        return result
+
+    def replay_note(self) -> str:
+        """Says so if every evaluation came from the journal."""
+        if self.journal is None or len(self.log) > self._stored:
+            return ""
+        return (
+            f"Nothing was evaluated: the run ends with the {self._stored} evaluations that the "
+            f"journal {self.journal.path} already holds. If the functions have changed since, "
+            "delete it or give another path."
+        )
+
+    def best_feasible(self) -> int | None:
+        """The incumbent if it has converged or is judged through noise; else the best feasible."""
+        log, tol = self.log, self.stepper.tol
+        if self._status() in (Status.CONVERGED, Status.NOISE):
+            return self.state.best.index
+        feasible = [i for i, kkt in log.assessments.items() if kkt.infeasibility <= tol]
+        feasible += [
+            i for i in log.partial if log.violation(i) <= tol and log.problem.admits(log.x(i))
+        ]
+        return min(feasible, key=lambda i: log.values(i)[0], default=None)
+
+    def close(self) -> None:
+        """Release the journal, so that another process may write it."""
+        if self.journal is not None:
+            self.journal.close()

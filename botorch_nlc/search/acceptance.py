@@ -1,0 +1,259 @@
+"""Whether a trial point replaces the incumbent: by a merit function, as far as values can tell.
+
+The default merit is the exact penalty function `f + w1' |v| + |w2 v|` of the violations `v`
+(Nocedal and Wright, section 18.3), with weights that each step chooses anew.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from botorch_nlc._arrays import EPS, TINY, Array, row_norms
+from botorch_nlc.acquisition.base import Moments
+from botorch_nlc.acquisition.lagrangian import Lagrangian
+from botorch_nlc.constraints import OutputConstraints
+from botorch_nlc.linalg.multipliers import least_squares_multipliers
+from botorch_nlc.models.base import Fitted
+from botorch_nlc.models.posterior import Query
+from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.roughness import BAND, smoothed
+from botorch_nlc.problem.settings import Settings
+from botorch_nlc.search.model import LocalModel, Prediction
+from botorch_nlc.termination.kkt import AssessedLog, Assessment
+
+_MARGIN = 1.5  # Of the weights over the multipliers, above which the l1 merit is exact.
+_ACTIVE = 1e-3  # A limit within this fraction of the radius may have a multiplier.
+_DAMPING = 1e-4  # Keeps the multipliers finite where gradients are nearly dependent.
+_FLOOR = 0.1  # The price of a violation that has no multiplier, over the objective's slope.
+_URGENT = 10.0  # The same where feasibility must outweigh all else.
+_ROUNDING = 1e3 * EPS  # The relative error that a simulation's values are taken to have.
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """The best evaluation so far.
+
+    Attributes:
+        index: Its place in the log.
+        previous: That of the incumbent from which the last step left.
+        estimate: Under noise, the posterior means and their gradients here.
+        std: Their standard deviations.
+        challenger: Under noise, the last trial point, until the next fit can judge it.
+    """
+
+    index: int
+    previous: int | None = None
+    estimate: Array | None = None
+    std: Array | None = None
+    challenger: int | None = None
+
+    def evaluation(self, log: AssessedLog) -> Array:
+        """The objective and the constraints here: as observed, or under noise as estimated."""
+        return log.y(self.index) if self.estimate is None else self.estimate
+
+    def assessment(self, log: AssessedLog) -> Assessment:
+        """The KKT conditions for that."""
+        if self.estimate is None:
+            return log.assessments[self.index]
+        return log.assess(log.x(self.index), self.estimate, self.std)
+
+
+class Verdict(NamedTuple):
+    """How a new point compares with the incumbent.
+
+    Attributes:
+        accepted: Whether it takes the incumbent's place.
+        clear: Whether that is progress beyond rounding.
+        ratio: The actual reduction in merit over the predicted one.
+    """
+
+    accepted: bool
+    clear: bool = True
+    ratio: float = 1.0
+
+
+@dataclass(frozen=True)
+class Merit:
+    """The weights `w1` and `w2` as two rows, and the reduction that the model predicts."""
+
+    weights: Array
+    predicted: float = 0.0
+
+    @classmethod
+    def without_model(cls, problem: Problem, old: Array, new: Array) -> Merit:
+        """For comparing two evaluations by themselves: a violation must buy a steep descent."""
+        slopes = np.maximum(np.abs(problem.slopes(old)), np.abs(problem.slopes(new)))
+        gap = np.maximum(np.abs(problem.excess(old[:, 0])), np.abs(problem.excess(new[:, 0])))
+        scales = violation_scales(np.append(0.0, gap), slopes)
+        return cls(np.array([_URGENT * scales[0] / scales[1:], np.zeros(len(gap))]))
+
+    @classmethod
+    def for_step(cls, local: LocalModel, there: Prediction, multipliers: Array) -> Merit:
+        """Weights under which a step is predicted to be a descent.
+
+        The l1 weights follow the multipliers at its end. The l2 term is the measure that the inner
+        optimizer reduces first, and gets just the weight that a descent needs: this is
+        equation 18.36 of Nocedal and Wright.
+        """
+        here, gain = local.here, -float(there.change[0])
+        before, after = np.abs(here.excess), np.abs(there.excess)
+        distances = 1 / violation_scales(before, here.gradients[1:])
+        length = max(float(np.linalg.norm(there.step)), TINY)
+        l1, l2 = _MARGIN * np.abs(multipliers[: len(before)]), _FLOOR * abs(gain) / length
+        left = float(np.linalg.norm(distances * after))
+        if (restored := float(np.linalg.norm(distances * before)) - left) > 0:
+            linear = gain + float(l1 @ (before - after))
+            l2 = max(l2, (0.5 * abs(gain) - linear) / restored)
+            if left > _ACTIVE * max(restored, length):  # Feasibility is more than a step away.
+                slope = float(np.linalg.norm(here.gradients[0]))
+                l2 = max(l2, _URGENT * (abs(gain) + abs(linear - gain) + slope * length) / restored)
+            l2 = l2 or 1e-8
+        weights = np.array([l1, l2 * distances])
+        return cls(weights, cls(weights).predicted_reduction(local, there))
+
+    def penalty(self, excess: Array) -> float:
+        """`w1' |v| + |w2 v|`."""
+        return float(self.weights[0] @ np.abs(excess) + np.linalg.norm(self.weights[1] * excess))
+
+    def predicted_reduction(self, local: LocalModel, there: Prediction) -> float:
+        """The reduction in this merit from a model's center to a prediction."""
+        return self.penalty(local.here.excess) - self.penalty(there.excess) - float(there.change[0])
+
+    def reduction(self, problem: Problem, old: Array, new: Array) -> float:
+        """The actual reduction between two evaluations."""
+        before, after = (self.penalty(problem.excess(y[:, 0])) for y in (old, new))
+        return float(old[0, 0] - new[0, 0]) + (before - after)
+
+
+def multipliers_at(local: LocalModel, there: Prediction) -> tuple[Array, Array]:
+    """Least-squares multipliers of the outputs, the rows and the bounds, at a step's end.
+
+    Returns:
+        Those of the problem, and those of the subproblem, where the trust region has one too.
+    """
+    box, step, gradient = local.polytope, there.step, there.gradients[0]
+    rows = np.concatenate([there.gradients[1:], box.rows])
+    values, norms = np.concatenate([there.change[1:], box.rows @ step, step]), row_norms(rows)
+    near, damping = _ACTIVE * np.append(norms, np.ones(len(step))), _DAMPING * norms
+    at_lower = values - np.concatenate([local.room[0], box.row_lower, box.lower]) <= near
+    at_upper = np.concatenate([local.room[1], box.row_upper, box.upper]) - values <= near
+    multipliers = least_squares_multipliers(gradient, rows, at_lower, at_upper, damping)[0]
+    if np.linalg.norm(step) <= 0.99:
+        return multipliers, multipliers
+    sides = np.insert(at_lower, len(rows), False), np.insert(at_upper, len(rows), True)
+    bounded = least_squares_multipliers(
+        gradient, np.vstack([rows, step]), *sides, np.append(damping, 0.0)
+    )
+    return multipliers, np.delete(bounded[0], len(rows))
+
+
+def paper_merit(problem: Problem, x: Array, y: Array, rho: float) -> float:
+    """The exact augmented Lagrangian of an evaluation: the paper's equation 31."""
+    limits = OutputConstraints(np.arange(1, len(y)), problem.limits.lower, problem.limits.upper)
+    at = Moments(x, y[:, 0], np.zeros(len(y)), y[:, 1:])
+    return float(Lagrangian(limits, problem.polytope, rho)(at, at.zeros()))
+
+
+def compare(
+    log: AssessedLog,
+    old: int,
+    new: int,
+    planned: Merit | None,
+    settings: Settings,
+    tol: float,
+    rejected: int,
+) -> Verdict:
+    """Judge evaluation `new` by its observed values, after `rejected` rejections in a row."""
+    problem, old_y, new_y = log.problem, log.y(old), log.y(new).copy()
+    old_kkt, new_kkt = log.assessments[old], log.assessments[new]
+    merit = planned or Merit.without_model(problem, old_y, new_y)
+    weights, size = merit.weights.sum(0), np.abs(new_y) @ np.append(1.0, np.abs(log.x(new)))
+    violated = (problem.excess(old_y[:, 0]) != 0) | (problem.excess(new_y[:, 0]) != 0)
+    rounding = _ROUNDING * float(size[0] + weights @ size[1:])
+    rounding += BAND * float(weights @ (log.roughness[1:] * violated))
+    # The gradients stand in for a rough objective, but constraints must hold as they are observed.
+    step = (log.x(new) - log.x(old))[None]
+    new_y[0, 0] = smoothed(step, old_y[:1], new_y[None, :1], log.roughness[:1]).item()
+    if settings.merit == "lagrangian":
+        before, after = (paper_merit(problem, log.x(i), log.y(i), settings.rho) for i in (old, new))
+        actual, ratio = before - after, 0.5  # With no prediction to check, it counts as fair.
+    else:
+        if rejected < 4 and _climbs_onto_plateau(problem, old_y, new_y, rounding):
+            return Verdict(False)
+        if planned is not None and _strays(log, old, new, tol):
+            return Verdict(False)
+        actual = merit.reduction(problem, old_y, new_y)
+        ratio = actual / merit.predicted if merit.predicted > 0 else 1.0
+    # Where values cannot tell the points apart, or need not, gradients can.
+    tie = rounding
+    if min(old_kkt.error, new_kkt.error) <= tol:
+        slopes = np.abs(problem.slopes(old_y)).max(axis=1, initial=0.0)
+        tie = max(tie, tol * float(merit.weights[0] @ np.minimum(10 * slopes[1:], 1.0)))
+    if abs(actual) <= tie:
+        if max(old_kkt.error, new_kkt.error) <= tol and not old_kkt.settled(tol):
+            gained, was, now = actual > rounding, old_kkt.remaining, new_kkt.remaining
+            return Verdict(gained or now <= was, gained or now < 0.9 * was)
+        return Verdict(new_kkt.error < old_kkt.error, new_kkt.error < 0.9 * old_kkt.error)
+    clear = actual <= 0 or actual > 0.1 * log.roughness[0] or new_kkt.error < 0.5 * old_kkt.error
+    return Verdict(actual > 0, bool(clear), ratio)
+
+
+def _climbs_onto_plateau(problem: Problem, old: Array, new: Array, rounding: float) -> bool:
+    """Whether the objective rose to where its gradient all but vanishes, and cannot lead back."""
+    before, after = (float(np.linalg.norm(problem.slopes(y[0]))) for y in (old, new))
+    flat = after < 1e-8 * before and after <= 1e-6 * abs(new[0, 0])
+    return bool(flat and new[0, 0] - old[0, 0] > rounding)
+
+
+def _strays(log: AssessedLog, old: int, new: int, tol: float) -> bool:
+    """Whether a step adds more to the distance from feasibility than its own length.
+
+    The constraints are then far from the model that chose the merit's weights, and an objective
+    that falls steeply outside the feasible set would lure the run away.
+    """
+    problem = log.problem
+    gaps = [problem.excess(log.y(i)[:, 0]) for i in (old, new)]
+    scales = violation_scales(gaps[0], problem.slopes(log.y(old))[1:])
+    before, after = (np.abs(gap / scales).max(initial=0.0) for gap in gaps)
+    length = np.linalg.norm((log.x(new) - log.x(old)) / problem.unit)
+    return bool(after > before + length and log.assessments[new].infeasibility > tol)
+
+
+def compare_means(
+    log: AssessedLog, incumbent: Incumbent, planned: Merit | None, model: Fitted
+) -> tuple[Incumbent, Verdict]:
+    """Under noise, choose the incumbent on the posterior means.
+
+    The challenger was the best point of all the data before it, so it wins unless the means now put
+    it behind by more than their uncertainty. Progress is clear beyond three standard deviations.
+    """
+    best, new, verdict = incumbent.index, incumbent.challenger, Verdict(False, False)
+    mean, std = _estimate(log, model, best)
+    if new is not None:
+        new_mean, new_std = _estimate(log, model, new)
+        merit = planned or Merit.without_model(log.problem, mean, new_mean)
+        actual = merit.reduction(log.problem, mean, new_mean)
+        # Over a short step the errors of the two means cancel, and those of the gradients remain.
+        error = np.append(1.0, merit.weights.sum(0)) @ new_std
+        if actual >= -min(error[0], 2 * np.abs(log.x(new) - log.x(best)) @ error[1:]):
+            verdict = Verdict(True, bool(actual > 3 * error[0]), float(actual > 0))
+            best, mean, std = new, new_mean, new_std
+    # The model's jitter must not make an estimate less certain than the observation itself.
+    stated = log.problem.noise.deviations
+    mean, std = np.where(stated < std, log.y(best), mean), np.minimum(stated, std)
+    return Incumbent(best, incumbent.previous, mean, std), verdict
+
+
+def _estimate(log: AssessedLog, model: Fitted, index: int) -> tuple[Array, Array]:
+    """The posterior means and standard deviations of an evaluation's values and gradients."""
+    x, outputs, noisy = log.x(index), log.problem.outputs, log.problem.noise.outputs
+    mean = np.column_stack(model.surrogate(x).means(0 * x))[outputs]
+    covariances = model.moments(Query(torch.tensor(x[None]), True), outputs[noisy].tolist())[1]
+    variances = np.zeros(mean.shape)
+    variances[noisy] = covariances.diagonal(dim1=-1, dim2=-2).numpy()
+    return mean, np.sqrt(np.maximum(variances, 0.0))
