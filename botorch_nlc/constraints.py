@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from scipy.optimize import Bounds, LinearConstraint
 from torch import Tensor
 
@@ -147,12 +146,14 @@ class Polytope:
     @classmethod
     def from_botorch(
         cls,
-        bounds: Tensor,
+        bounds: Tensor | Polytope,
         inequality_constraints: SparseRows | None,
         equality_constraints: SparseRows | None,
         fixed_features: Mapping[int, float] | None = None,
     ) -> Polytope:
-        """Read the arguments of `botorch.optim.optimize_acqf`."""
+        """Read the arguments of `botorch.optim.optimize_acqf`. A polytope stands for them all."""
+        if isinstance(bounds, Polytope):
+            return bounds
         box = as_array(bounds, "bounds")
         if box.ndim != 2 or len(box) != 2:
             raise ValueError(f"bounds must have shape 2 x d, got {box.shape}.")
@@ -172,23 +173,6 @@ class Polytope:
                 raise ValueError(f"fixed_features[{j}] = {fixed} lies outside bounds.")
             polytope.lower[j] = polytope.upper[j] = fixed
         return polytope
-
-    def to_botorch(self) -> dict[str, Any]:
-        """The keywords that `from_botorch` reads."""
-        columns = torch.arange(len(self.lower))
-        equalities, inequalities = [], []
-        for row, low, high in zip(self.rows, self.row_lower, self.row_upper, strict=True):
-            if low == high:
-                equalities.append((columns, torch.tensor(row), float(low)))
-                continue
-            for sign, limit in ((1.0, low), (-1.0, high)):
-                if np.isfinite(limit):
-                    inequalities.append((columns, torch.tensor(sign * row), float(sign * limit)))
-        return {
-            "bounds": torch.tensor(np.stack([self.lower, self.upper])),
-            "inequality_constraints": inequalities,
-            "equality_constraints": equalities,
-        }
 
     def around(self, center: Array, unit: Array) -> Polytope:
         """The same set in `y = (x - center) / unit`, with unit rows, less the fixed variables.

@@ -11,11 +11,7 @@ from scipy.linalg import lapack
 from torch import Tensor
 
 from botorch_nlc._arrays import Array, Indices, Mask, require_number
-from botorch_nlc.acquisition.base import (
-    Moments,
-    ObjectiveAcquisition,
-    squared_violation,
-)
+from botorch_nlc.acquisition.base import Moments, ObjectiveAcquisition, squared_violation
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
 
 # M is singular at a feasible point with dependent constraints. This much of its diagonal is added.

@@ -10,12 +10,7 @@ from scipy.optimize import fmin_l_bfgs_b
 from scipy.stats import qmc
 
 from botorch_nlc._arrays import TINY, Array
-from botorch_nlc.gp.likelihood import (
-    Hyperparameters,
-    KernelConfig,
-    Observations,
-    Process,
-)
+from botorch_nlc.gp.likelihood import Hyperparameters, KernelConfig, Observations, Process
 
 # Limits on gamma times the extent of the data, and on variances relative to that of the data.
 _GAMMA_RANGE = (1e-6, 1e3)
@@ -61,12 +56,12 @@ class _Objective:
         extent = float(np.linalg.norm((data.x - data.x[0]) / unit, axis=1).max())
         self.extent = max(extent, search.least_extent) or 1.0
         slopes = np.mean((data.centered[:, 1:] * unit) ** 2) * self.extent**2
-        self.spread = max(float(np.mean(data.centered[:, 0] ** 2) + slopes), 1e-200)
-        sizes = np.array([self.spread, self.spread / np.mean((self.extent * unit) ** 2)])
+        self.mean_square = max(float(np.mean(data.centered[:, 0] ** 2) + slopes), 1e-200)
+        sizes = np.array([self.mean_square, self.mean_square / np.mean((self.extent * unit) ** 2)])
         self.noise_sizes = sizes[self.inferred]
         limits = [np.divide(_GAMMA_RANGE, self.extent)] * self.dim
         if self.noisy:
-            limits.append(np.multiply(_VARIANCE_RANGE, self.spread))
+            limits.append(np.multiply(_VARIANCE_RANGE, self.mean_square))
             limits.extend(np.multiply(_NOISE_RANGE, size) for size in self.noise_sizes)
         self.lower, self.upper = np.log(limits).T
         self.best: tuple[float, Array, Process] | None = None
@@ -84,7 +79,9 @@ class _Objective:
             reach = min(float(np.exp(np.log(values).mean())) * self.extent, 1.0)
             noise = np.array(hyper.noise)[self.inferred]
             noise = np.where(noise > 0, noise, 1e-4 * self.noise_sizes)
-            values = np.concatenate([values, [hyper.variance or self.spread / reach**4], noise])
+            values = np.concatenate(
+                [values, [hyper.variance or self.mean_square / reach**4], noise]
+            )
         return np.log(np.maximum(values, TINY))
 
     def __call__(self, theta: Array) -> tuple[float, Process]:

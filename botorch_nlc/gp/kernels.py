@@ -111,12 +111,12 @@ class RationalQuadratic(Kernel):
     def increments(self, rho: Array, at: Profile, delta: Array) -> Increments:
         t = delta * at.k0
         q = (1 + rho) / (1 + np.abs(rho + delta))  # 1 / (1 + t)
-        fall = -t * q  # q - 1
+        less = -t * q  # q - 1
         return Increments(
             at.k0 * t * t * q,
             at.k1 * t * t * q * (2 + q),
-            at.k1 * fall * (1 + q),
-            at.k2 * fall * (1 + q + q * q),
+            at.k1 * less * (1 + q),
+            at.k2 * less * (1 + q + q * q),
         )
 
 

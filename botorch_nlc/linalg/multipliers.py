@@ -16,7 +16,7 @@ from botorch_nlc._arrays import TINY, Array, Mask, row_norms
 
 _FEW = 50  # Up to this many multipliers, taking them in one at a time is quick.
 _MANY = 400  # Beyond this many, it takes longer than a step may.
-_TURNS = 30  # Of block pivoting.
+_ROUNDS = 30  # Of block pivoting.
 _SPARSE = 16  # Entries in a row, up to which a sparse factorization is the faster.
 # SciPy's older `nnls` solves the normal equations, which break down on dependent columns.
 _FRAIL_NNLS = np.lib.NumpyVersion(scipy.__version__) < "1.15.0"
@@ -57,7 +57,7 @@ def _block_pivoting(dense: Array, target: Array, signed: Mask) -> tuple[Array, b
     if not isinstance(gram, np.ndarray):
         gram = csc_array(gram) if gram.nnz <= _SPARSE * n else gram.toarray()
     used, best, least = np.ones(n, dtype=bool), np.zeros(n), float(target @ target)
-    for turn in range(_TURNS):
+    for round_ in range(_ROUNDS):
         weights, residual = np.zeros(n), matrix.T @ target
         if used.any():
             solve = _solver(gram, used)
@@ -71,7 +71,7 @@ def _block_pivoting(dense: Array, target: Array, signed: Mask) -> tuple[Array, b
         if (misfit := float(np.sum((matrix @ weights - target) ** 2))) < least:
             best, least = weights, misfit
         # Exchanging both ways at once can cycle.
-        used = (used & ~negative) | (wanted & (turn < _TURNS // 3 or not negative.any()))
+        used = (used & ~negative) | (wanted & (round_ < _ROUNDS // 3 or not negative.any()))
     return best, False
 
 

@@ -15,11 +15,7 @@ import numpy as np
 from botorch.models.model import Model
 from scipy.optimize import OptimizeResult
 
-from botorch_nlc._arrays import (
-    Array,
-    require_integer,
-    require_number,
-)
+from botorch_nlc._arrays import Array, require_integer, require_number
 from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.errors import EvaluationError
 from botorch_nlc.loop.result import Progress

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -14,18 +13,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import Array
-from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.errors import FailedStartError
 from botorch_nlc.loop.pending import Pending
 from botorch_nlc.loop.result import build_result
 from botorch_nlc.loop.resumption import Outage, StepCache, identity
 from botorch_nlc.loop.workers import uninterrupted
 from botorch_nlc.problem.log import Evaluation
-from botorch_nlc.problem.problem import Problem
-from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.batch import companions
 from botorch_nlc.search.stepper import State, Stepper
-from botorch_nlc.search.strategies import Strategy
 from botorch_nlc.storage import records
 from botorch_nlc.storage.journal import Journal
 from botorch_nlc.termination.status import Status
@@ -86,35 +81,14 @@ class Session:
         limit: What ended the last call of `run`, if the run did not end by itself.
     """
 
-    def __init__(
-        self,
-        x0: Any,
-        *,
-        bounds: Any = None,
-        constraints: OutputLimits | None = None,
-        linear_constraints: Any = None,
-        strategy: Strategy = "strong",
-        settings: Settings | None = None,
-        tol: float = 1e-6,
-        x_scale: Any = None,
-        value_noise: Any = None,
-        gradient_noise: Any = None,
-        journal: str | os.PathLike[str] | Journal | None = None,
-        seed: int = 0,
-    ) -> None:
-        stepper = Stepper.parse(
-            Problem.parse(
-                x0, bounds, linear_constraints, constraints, x_scale, (value_noise, gradient_noise)
-            ),
-            settings,
-            strategy,
-            tol,
-            seed,
-        )
+    def __init__(self, x0: Any, *, journal: Any = None, **arguments: Any) -> None:
+        stepper = Stepper.parse(x0, **arguments)
         self.stepper, self.log, self.state = stepper, stepper.log, stepper.initial_state()
         problem = self.log.problem
         self.limit: Status | None = None
-        self._order = np.searchsorted(problem.limits.index, list(constraints or ()))
+        self._order = np.searchsorted(
+            problem.limits.index, list(arguments.get("constraints") or ())
+        )
         self._resumed: Counter[bytes] = Counter()
         self._steps, self._outage = StepCache(self.stepper), Outage(self.stepper)
         self.start, self.pending = Start(self.stepper), Pending(self.stepper)

@@ -191,7 +191,7 @@ def _symmetric(covariance: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _definite(covariance: Tensor) -> Tensor:
-    """Raise the diagonal by the least share that lets a Cholesky factorization succeed.
+    """Raise the diagonal by the least fraction that lets a Cholesky factorization succeed.
 
     Sampling would otherwise add GPyTorch's jitter of 1e-8, whatever the units of the output.
     """
@@ -200,13 +200,13 @@ def _definite(covariance: Tensor) -> Tensor:
     with torch.no_grad():
         diagonal = covariance.diagonal(dim1=-1, dim2=-2)
         size = diagonal + EPS * diagonal.amax(-1, keepdim=True) + TINY / EPS
-        share = torch.full_like(size[..., :1], 4 * EPS)
+        jitter = torch.full_like(size[..., :1], 4 * EPS)
         for _ in range(_ATTEMPTS):
-            failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(share * size))[1] > 0
+            failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(jitter * size))[1] > 0
             if not failed.any():
                 break
-            share[failed] *= 10
-    return covariance + torch.diag_embed(2 * share * size)  # With room for rounding downstream.
+            jitter[failed] *= 10
+    return covariance + torch.diag_embed(2 * jitter * size)  # With room for rounding downstream.
 
 
 def independent_posterior(means: Tensor, covariances: Tensor) -> ExactPosterior:

@@ -28,7 +28,7 @@ from botorch_nlc.optim.subproblem import Subproblem
 from botorch_nlc.optim.translation import Inner, TrustRegion
 
 _RETREATS = 6  # Halvings of the way to a feasible point, for a start that cannot be restored.
-_APART = 1e-3  # Candidates closer than this share of the region searched count as the same.
+_APART = 1e-3  # Candidates closer than this fraction of the region searched count as the same.
 _DIRECTIONS = 8  # Tried for each candidate that repeats another.
 
 

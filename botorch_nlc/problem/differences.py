@@ -155,32 +155,36 @@ class Differences:
     def _compare(self, values_at: Values, old: Differenced, new: Differenced) -> None:
         """Learn about noise and bending from the step between two points."""
         scale, sizes = self._scale(new.x), np.abs(new.values)
-        blur = np.maximum(self._blur(old.values), self._blur(new.values))
-        doubt = contradicts(old, new, scale, self._size(new.x), blur)
+        resolution = np.maximum(self._resolution(old.values), self._resolution(new.values))
+        doubt = contradicts(old, new, scale, self._size(new.x), resolution)
         self._doubts += int(doubt.any())
         # Noise may be relative, so it is measured again once the values are much smaller.
         stale = (self._rough > 0) & (sizes < self._rough_at / 100) & (sizes > 100 * self._rough)
         # A smooth function can raise doubts too, so only the 1st, 2nd, 4th... is looked into.
         if stale.any() or (doubt.any() and self._doubts.bit_count() == 1):
             widths = measure(values_at, new, old)
-            found = doubt & (widths > 10 * blur)
+            found = doubt & (widths > 10 * resolution)
             least = self._rough * sizes / np.maximum(self._rough_at, TINY) * stale
             self._rough = np.where(found | stale, np.maximum(widths, least), self._rough)
             self._rough_at = np.where(found | stale, sizes, self._rough_at)
         if self._rough.any() or not self._shrinks:
             self._reach = 1.0
         elif not doubt.any():
-            turn = (np.abs(new.jacobian - old.jacobian) - old.error - new.error) * scale
-            bend = turn.max(axis=1) / max(float(np.linalg.norm((new.x - old.x) / scale)), EPS)
+            change = (np.abs(new.jacobian - old.jacobian) - old.error - new.error) * scale
+            curvature = change.max(axis=1) / max(
+                float(np.linalg.norm((new.x - old.x) / scale)), EPS
+            )
             slope = (np.abs([self._first, old.jacobian, new.jacobian]) * scale).max(axis=(0, 2))
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                reach = np.maximum(slope / bend, np.sqrt(self._blur(new.values) / EPS / bend))
-            self._reach = float(reach[(bend > 0) & (reach < _SHARP)].min(initial=self._reach))
+                reach = np.maximum(
+                    slope / curvature, np.sqrt(self._resolution(new.values) / EPS / curvature)
+                )
+            self._reach = float(reach[(curvature > 0) & (reach < _SHARP)].min(initial=self._reach))
 
     def _usual(self, x: Array) -> Array:
         """The steps for values of full precision. `x` itself is rounded by `EPS |x|`."""
-        share = np.maximum(np.abs(x) / self._scale(x), self._reach) / self._reach
-        return self._given(x) * self._reach * share ** (1 / (1 + self._order))
+        ratio = np.maximum(np.abs(x) / self._scale(x), self._reach) / self._reach
+        return self._given(x) * self._reach * ratio ** (1 / (1 + self._order))
 
     def confirmed(
         self, values_at: Values, x: Array, here: Array, slopes: Slopes, outputs: Mask
@@ -208,7 +212,7 @@ class Differences:
         pairs = zip(self._precisions, here.tolist(), strict=True)
         return np.array([p.spacing(value, grid=self._points > 0) for p, value in pairs])
 
-    def _blur(self, here: Array) -> Array:
+    def _resolution(self, here: Array) -> Array:
         """The coarsest of all that is known to limit each output's resolution."""
         unseen = np.maximum(np.maximum(self._hidden, self._rough), self._declared)
         return np.maximum(self._spacing(here), unseen)
@@ -222,7 +226,7 @@ class Differences:
     def _plan(self, x: Array, here: Array) -> tuple[Array, int]:
         """The steps and the order that what is known by now asks for."""
         usual, scale, size = self._usual(x), self._scale(x), self._size(x)
-        spacing = self._blur(here)[:, None]
+        spacing = self._resolution(here)[:, None]
         short = np.array([p.is_short for p in self._precisions]) | (self._hidden > 0)
         lost = (spacing > self._accuracy * size * usual) | (short[:, None] & (self._points > 0))
         lost &= ~self.flat & self._problem.free
@@ -240,7 +244,7 @@ class Differences:
         values = values_at(point)
         self._see(values)
         change = values - here
-        certain = np.abs(change) - 2 * self._blur(here)
+        certain = np.abs(change) - 2 * self._resolution(here)
         if np.isfinite(change).all():
             self._steepest = np.maximum(self._steepest, certain * self._scale(x)[j] / abs(step))
         return change
@@ -251,19 +255,19 @@ class Differences:
         for j in np.flatnonzero(steps.all(axis=0)).tolist():
             secants = [self._change(values_at, x, here, j, step) / step for step in steps[:, j]]
             first, last = steps[0, j], steps[-1, j]
-            blur = self._blur(here) / abs(first)
+            resolution = self._resolution(here) / abs(first)
             jacobian[:, j], unchanged[:, j] = secants[0], ~np.any(secants, axis=0)
             if first != last:  # Extrapolate the two slopes to a step of zero.
                 jacobian[:, j] += (secants[0] - secants[1]) * first / (last - first)
-                bend = np.abs(secants[0] - secants[1]) - 4 * blur
-                self._curvature[:, j] = np.fmax(2 * bend / abs(last - first), 0.0)
-            self._slope[:, j] = np.fmax(np.abs(jacobian[:, j]) - blur, 0.0)
+                curvature = np.abs(secants[0] - secants[1]) - 4 * resolution
+                self._curvature[:, j] = np.fmax(2 * curvature / abs(last - first), 0.0)
+            self._slope[:, j] = np.fmax(np.abs(jacobian[:, j]) - resolution, 0.0)
             self.flat[:, j] &= unchanged[:, j]
         self._untested = unchanged & ~self.flat
         return self._slopes(x, here, jacobian, lengths, order)
 
     def _slopes(self, x: Array, here: Array, jacobian: Array, lengths: Array, order: int) -> Slopes:
-        spacing = self._blur(here)
+        spacing = self._resolution(here)
         steps = difference_steps(self._problem, x, lengths, order)
         widest = difference_steps(self._problem, x, _WIDEST * self._scale(x), 1)[0]
         span = np.where(steps[0] * steps[-1] < 0, 2.0, 1 / order) * np.abs(steps[0])
@@ -291,7 +295,7 @@ class Differences:
                 if self._hidden[i] and slopes.order == 1:
                     continue  # Known already, and longer steps are about to be taken.
                 change = self._first_change(values_at, x, here, j, i, 10 * slopes.lengths[j])
-                if change > _EXPLAINED * self._blur(here)[i]:
+                if change > _EXPLAINED * self._resolution(here)[i]:
                     self._hidden[i], self._hidden_along[i] = change, j
             self._untested[:, j] = False
 

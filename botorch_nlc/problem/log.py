@@ -9,20 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import (
-    Array,
-    Indices,
-    Mask,
-    as_array,
-    as_matrix,
-    as_vector,
-    require_finite,
-)
+from botorch_nlc._arrays import Array, Indices, Mask, as_array, as_matrix, as_vector, require_finite
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.roughness import estimate_roughness
 
 _LARGE = 10_000  # Entries. A smaller matrix is not worth packing.
-_FILLED = 0.4  # Nor is one with a larger share of entries to keep.
+_FILLED = 0.4  # Nor is one with a larger fraction of entries to keep.
 _UNPACKED = 4  # Evaluations that the log keeps at hand.
 
 
@@ -255,8 +247,8 @@ class Log:
             old, step = self.y(order[0]), x - self.x(order[0])
             size = np.abs(y[:, 0]) + np.abs(y[:, 1:]) @ np.abs(x)
             changes = y[:, 0] - old[:, 0], old[:, 1:] @ step, y[:, 1:] @ step
-            length, blur = np.full(len(y), distances[0]), self.problem.noise.blur(step)
-            self.pairs.append(np.array([*changes, size, length, blur]))
+            length, std = np.full(len(y), distances[0]), self.problem.noise.std_along(step)
+            self.pairs.append(np.array([*changes, size, length, std]))
             declared = np.sqrt(self.problem.noise.known[:, 0])
             self.roughness = np.maximum(declared, estimate_roughness(self.pairs))
         self._complete(i)

@@ -88,7 +88,7 @@ class Noise:
     def __bool__(self) -> bool:
         return bool(self.outputs.any())
 
-    def blur(self, step: Array) -> Array:
+    def std_along(self, step: Array) -> Array:
         """The standard deviation of each output's change along `step`; infinite if unknown."""
         if any(self.infer):
             return np.full(len(self.known), np.inf)
@@ -147,22 +147,23 @@ class Problem:
     def parse(
         cls,
         x0: Any,
-        bounds: Any,
-        linear: Any,
-        constraints: OutputLimits | None,
+        bounds: Any = None,
+        linear_constraints: Any = None,
+        constraints: OutputLimits | None = None,
         x_scale: Any = None,
-        noise: tuple[Any, Any] = (None, None),
+        value_noise: Any = None,
+        gradient_noise: Any = None,
     ) -> Problem:
         """Check the arguments of `LocalOptimizer`."""
         x = require_finite(as_vector(x0, "x0"), "x0")
         if not len(x):
             raise ValueError("x0 is empty; it needs one entry for each variable.")
-        polytope = Polytope.parse(bounds, linear, len(x))
+        polytope = Polytope.parse(bounds, linear_constraints, len(x))
         limits = OutputConstraints.parse(constraints)
         # A step holds a few copies of its data region, some twenty Jacobians.
         m, d = len(limits.index) + 1, len(x)
         require_memory(200 * m * d + 8 * m**2, f"A problem of {d} variables and {m} outputs")
-        return cls.of(x, polytope, limits, x_scale, noise)
+        return cls.of(x, polytope, limits, x_scale, (value_noise, gradient_noise))
 
     @cached_property
     def outputs(self) -> Indices:

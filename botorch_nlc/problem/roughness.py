@@ -8,7 +8,7 @@ from botorch_nlc._arrays import EPS, Array
 
 BAND = 5.0  # Standard deviations of one value that the difference of two may be off by.
 _RECENT = 30  # Steps.
-_SLIGHT = 1e-3  # The most roughness, as a share of a change that bore the gradients out.
+_SLIGHT = 1e-3  # The most roughness, as a fraction of a change that bore the gradients out.
 
 
 def estimate_roughness(pairs: list[Array]) -> Array:

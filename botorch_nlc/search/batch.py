@@ -141,7 +141,7 @@ class _Probes:
         return rows - rows @ self._normals @ self._normals.T
 
     def telling(self, taken: list[Array], rng: np.random.Generator) -> Array:
-        """The direction that the gradient turns to most, among those least explored."""
+        """The direction in which the gradient has changed most, among those least explored."""
         offsets = np.vstack([self._visited, (np.array(taken) - self._x) / self._unit])
         far = np.linalg.norm(offsets, axis=1, keepdims=True)
         # What was seen far away says less about the curvature here.

@@ -14,7 +14,6 @@ from botorch_nlc.errors import FailedStartError
 from botorch_nlc.models.surrogate import training_shape
 from botorch_nlc.optim import TrustRegion
 from botorch_nlc.problem.log import read_evaluation, read_point
-from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.stepper import State, Stepper
 from botorch_nlc.search.trust_region import BINDING
@@ -40,8 +39,16 @@ class LocalState:
         x_scale: Any = None,
         seed: int = 0,
     ) -> None:
-        problem = Problem.parse(x0, bounds, linear_constraints, constraints, x_scale)
-        self._stepper = Stepper.parse(problem, settings, "strong", tol, seed)
+        self._stepper = Stepper.parse(
+            x0,
+            bounds=bounds,
+            constraints=constraints,
+            linear_constraints=linear_constraints,
+            settings=settings,
+            tol=tol,
+            x_scale=x_scale,
+            seed=seed,
+        )
         self._state = self._stepper.initial_state()
 
     @property

@@ -118,9 +118,17 @@ class Stepper:
 
     @classmethod
     def parse(
-        cls, problem: Problem, settings: Any, strategy: Strategy, tol: Any, seed: Any
+        cls,
+        x0: Any,
+        *,
+        settings: Any = None,
+        strategy: Strategy = "strong",
+        tol: Any = 1e-6,
+        seed: Any = 0,
+        **described: Any,
     ) -> Stepper:
-        """Check the user's arguments, and start an empty log."""
+        """Check the user's arguments, of which `Problem.parse` takes the rest, and start a log."""
+        problem = Problem.parse(x0, **described)
         settings = Settings() if settings is None else settings
         if not isinstance(settings, Settings):
             raise TypeError(f"settings must be a botorch_nlc.Settings, got {settings!r}.")
@@ -284,7 +292,7 @@ class Stepper:
         return state.counted(quiet=quiet + (kkt.error <= 2 * kkt.uncertainty))
 
     def noise_matters(self, state: State) -> bool:
-        """Whether declared noise rivals what is left to gain, or holds the run up. It stays so."""
+        """Whether declared noise matches what is left to gain, or holds the run up. It stays so."""
         noise, best, counts = self.log.problem.noise, state.incumbent, state.counts
         if not noise or best is None:
             return False

@@ -170,7 +170,7 @@ class _Dimensionless(MomentAcquisition):
         self._unit = local.unit if settings.scale else np.ones(len(local.unit))
         self._constraints = limits.rescaled(offset, np.ones(len(offset)))
         if kind is ExactAugmentedLagrangian:
-            options |= local.problem.polytope.around(local.center, self._unit).to_botorch()
+            options["bounds"] = local.problem.polytope.around(local.center, self._unit)
         elif kind is FeasibilityWeightedImprovement:
             options["best_f"] = local.surrogate.value[0] - offset[0]
         scaled = limits.rescaled(offset, self._scales).as_dict()

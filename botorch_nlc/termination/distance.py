@@ -16,21 +16,21 @@ from botorch_nlc._arrays import EPS, TINY, Array, Mask
 from botorch_nlc.constraints import excess
 from botorch_nlc.problem.problem import Problem
 
-SETTLED = 1e-5  # The share of the travel that may be left to go, however small `tol` is.
-_RESOLVED = 1e-8  # The least travel, as a share of a variable's value.
-_JITTER = 1e-10  # And as a share of the other variables' travel.
-_SHORT = 1e-4  # Over a shorter share of the travel, a kink or noise would pass for curvature.
-_LOCAL = 0.03  # Over a longer share, only a nearly quadratic change tells the local rate.
+SETTLED = 1e-5  # The fraction of the extent that may be left to go, however small `tol` is.
+_RESOLVED = 1e-8  # The least extent, as a fraction of a variable's value.
+_JITTER = 1e-10  # And as a fraction of the other variables' extent.
+_SHORT = 1e-4  # Over a shorter fraction of the extent, a kink or noise would pass for curvature.
+_LOCAL = 0.03  # Over a longer fraction, only a nearly quadratic change tells the local rate.
 _MOST_DOUBT = 300.0
 _NEIGHBOURS, _CROWD, _EARLY = 8, 4, 3  # Evaluations.
-_NEAR = 1e-3  # A limit within this share of the travel may have a multiplier.
+_NEAR = 1e-3  # A limit within this fraction of the extent may have a multiplier.
 _ON_BOUND = 1e-7  # And a bound must be this near as well, in units of the variable.
 _DEGENERATE = 3e3  # How much more of the way may be left to a minimum that is degenerate.
-_CANCELLED = 0.03  # On a plateau, the residual is more than this share of its local change.
+_CANCELLED = 0.03  # On a plateau, the residual is more than this fraction of its local change.
 
 
 class Neighbour(NamedTuple):
-    """Another evaluation: the step to it, that as a share of the travel, and what was found."""
+    """Another evaluation: the step to it, that as a fraction of the extent, and what was found."""
 
     step: Array
     distance: float
@@ -65,7 +65,7 @@ class Neighbourhood(NamedTuple):
         return float(np.clip(nearest / _SHORT, 1.0, _MOST_DOUBT))
 
     def change(self, weights: Array) -> Array:
-        """How much the weighted sum of the gradients changes over the travel, at the local rate.
+        """How much the weighted sum of the gradients changes over the extent, at the local rate.
 
         The rate is local so that a steep start excuses nothing later.
         """
@@ -82,8 +82,8 @@ class Neighbourhood(NamedTuple):
         here = weights @ self.y[:, 1:]
         return np.max([np.abs(weights @ other - here) for other in self.early], axis=0)
 
-    def reach(self, *, since_start: bool = False) -> Array:
-        """How much each output changes over the travel, at its slopes nearby or at the start."""
+    def variation(self, *, since_start: bool = False) -> Array:
+        """How much each output changes over the extent, at its slopes nearby or at the start."""
         others = self.early if since_start else [n.jacobian for n in self.neighbours[:_CROWD]]
         return np.max([np.abs(j) @ self.extent for j in (self.y[:, 1:], *others)], axis=0)
 
@@ -99,7 +99,7 @@ def survey(
     least: float = 0.0,
     warm: bool = False,
 ) -> Neighbourhood:
-    """Find the travel and the neighbours of `x`, evaluated as `y`, among a run's evaluations.
+    """Find the extent and the neighbours of `x`, evaluated as `y`, among a run's evaluations.
 
     A step in the wrong units lands where the outputs are wild, and says nothing of the scale near
     `x`. So a point counts only if its outputs are about as near as those of the start.
@@ -111,9 +111,9 @@ def survey(
         values: Their outputs.
         jacobian: Gives the gradients at each of them.
         unit: Of each variable, in which steps are computed.
-        least: A share of each variable's value that counts as travelled in any case.
+        least: A fraction of each variable's value that counts as covered in any case.
         warm: Whether the start looked like an answer. If the run then comes back to it, there was
-            no way to travel, and all its steps count.
+            no way to go, and all its steps count.
     """
     floor = max(least, _RESOLVED) * np.abs(x)
     if not len(points):
@@ -148,7 +148,7 @@ class Activity(NamedTuple):
         rounding: The part of a violation or gap that rounding accounts for.
         std: The standard deviation of the value.
         gaps: The distance to a near limit; zero for a far one.
-        reach: How much the value changes over the run's travel.
+        variation: How much the value changes over the run's extent.
         at_lower: Where the multiplier may be negative.
         at_upper: Where it may be positive.
     """
@@ -159,7 +159,7 @@ class Activity(NamedTuple):
     rounding: Array
     std: Array
     gaps: Array
-    reach: Array
+    variation: Array
     at_lower: Mask
     at_upper: Mask
 
@@ -183,8 +183,8 @@ def activity_at(
     values = np.concatenate([y[1:, 0], box.rows @ x, x])
     lower = np.concatenate([problem.limits.lower, box.row_lower, box.lower])
     upper = np.concatenate([problem.limits.upper, box.row_upper, box.upper])
-    reach = np.concatenate(
-        [neighbourhood.reach()[1:], magnitudes[k:] @ neighbourhood.extent, neighbourhood.extent]
+    variation = np.concatenate(
+        [neighbourhood.variation()[1:], magnitudes[k:] @ neighbourhood.extent, neighbourhood.extent]
     )
     rounding = 16 * EPS * np.append(magnitudes @ np.abs(x), np.zeros(len(x)))
     rounding[:k] = np.minimum(rounding[:k], forgiven)
@@ -194,13 +194,13 @@ def activity_at(
 
     below, above = values - lower, upper - values
     gaps = np.maximum(np.minimum(below, above) - rounding, 0.0)
-    near = gaps <= _NEAR * reach + 10 * std
+    near = gaps <= _NEAR * variation + 10 * std
     near[n:] &= gaps[n:] <= _ON_BOUND * problem.unit
     gaps[~near] = 0.0
     pinched = upper - lower <= rounding
     sides = pinched | (near & (below <= above)), pinched | (near & (above < below))
     violations = np.abs(excess(values, lower, upper))
-    return Activity(rows, magnitudes, violations, rounding, std, gaps, reach, *sides)
+    return Activity(rows, magnitudes, violations, rounding, std, gaps, variation, *sides)
 
 
 @dataclass(frozen=True)
@@ -256,20 +256,20 @@ class StationarityResidual:
 
     @cached_property
     def change(self) -> Array:
-        """How much each component changes over the travel, at the local rate."""
+        """How much each component changes over the extent, at the local rate."""
         return self._yardstick(self.neighbourhood.change(self.weights))
 
     def remaining(self, strictness: float = 1.0) -> float:
-        """The worst residual, violation or gap, each over its own change along the travel.
+        """The worst residual, violation or gap, each over its own change along the extent.
 
         The local rates vanish at a degenerate minimum, which a run only creeps towards. So once
         it has all but stopped moving, and not on a plateau, the changes since the start count too.
         Elsewhere the residual is multiplied by `strictness`.
         """
-        neighbourhood, reach = self.neighbourhood, self.activity.reach
-        share = float(_share(self.residual, self.change).max())
-        doubted = neighbourhood.doubt * share
-        local = max(self._worst_share(self.change, reach), strictness * doubted)
+        neighbourhood, variation = self.neighbourhood, self.activity.variation
+        ratio = float(_ratio(self.residual, self.change).max())
+        doubted = neighbourhood.doubt * ratio
+        local = max(self._worst_ratio(self.change, variation), strictness * doubted)
         if local <= SETTLED or not neighbourhood.crowded:
             return local
         if (self.residual * neighbourhood.extent).max() > _CANCELLED * (
@@ -279,12 +279,12 @@ class StationarityResidual:
         change = np.maximum(
             self.change, self._yardstick(neighbourhood.change_since_start(self.weights))
         )
-        early = neighbourhood.reach(since_start=True)[1:]
-        reach = np.maximum(reach, np.pad(early, (0, len(reach) - len(early))))
-        # Near a degenerate minimum the share is about a step; in a valley it is far less.
-        degenerate = share > 1e-2 * neighbourhood.neighbours[0].distance
+        early = neighbourhood.variation(since_start=True)[1:]
+        variation = np.maximum(variation, np.pad(early, (0, len(variation) - len(early))))
+        # Near a degenerate minimum the fraction is about a step; in a valley it is far less.
+        degenerate = ratio > 1e-2 * neighbourhood.neighbours[0].distance
         return max(
-            self._worst_share(change, reach),
+            self._worst_ratio(change, variation),
             doubted * (1 / _DEGENERATE if degenerate else strictness),
         )
 
@@ -293,22 +293,22 @@ class StationarityResidual:
 
         A variable that only such a limit depends on would be judged by that multiplier's error.
         """
-        effects = np.abs(self.multipliers) * self.activity.reach[: len(self.multipliers)]
+        effects = np.abs(self.multipliers) * self.activity.variation[: len(self.multipliers)]
         idle = effects <= SETTLED * (self.change * self.neighbourhood.extent).max()
         if not self.multipliers[idle].any():
             return self
         return replace(self, multipliers=self.multipliers * ~idle)
 
-    def _worst_share(self, change: Array, reach: Array) -> float:
+    def _worst_ratio(self, change: Array, variation: Array) -> float:
         activity, n, sizes = self.activity, len(self.multipliers), np.abs(self.all_multipliers)
-        # A limit that is not quite reached must be near, or have next to no part in the balance.
-        apart = _share(activity.gaps - 3 * activity.std, reach) * (sizes > 0)
-        apart[n:] = np.minimum(apart[n:], _share(sizes[n:], change))
+        # A limit that is not quite reached must be near, or have next to no part in the residual.
+        apart = _ratio(activity.gaps - 3 * activity.std, variation) * (sizes > 0)
+        apart[n:] = np.minimum(apart[n:], _ratio(sizes[n:], change))
         loose = np.flatnonzero(apart[:n])
-        parts = _share(sizes[loose, None] * activity.magnitudes[loose], change)
+        parts = _ratio(sizes[loose, None] * activity.magnitudes[loose], change)
         apart[loose] = np.minimum(apart[loose], parts.max(axis=1))
-        outside = _share(activity.violations - activity.rounding - 3 * activity.std, reach)
-        return float(max(_share(self.residual, change).max(), apart.max(), outside.max()))
+        outside = _ratio(activity.violations - activity.rounding - 3 * activity.std, variation)
+        return float(max(_ratio(self.residual, change).max(), apart.max(), outside.max()))
 
     def _yardstick(self, change: Array) -> Array:
         """Give the components that never change a yardstick from the constraints that they are in.
@@ -332,6 +332,6 @@ class StationarityResidual:
         return np.maximum(change, 1e-8 * self.terms)  # The fit has its own rounding error.
 
 
-def _share(part: Array, whole: Array) -> Array:
+def _ratio(part: Array, whole: Array) -> Array:
     """`part / whole`, cut off at one; zero where the part is not positive."""
     return np.clip(part, 0.0, np.maximum(whole, TINY)) / np.maximum(whole, TINY)

@@ -64,7 +64,7 @@ def check_gradients(
         step: The shortest difference step, relative to each variable's size.
         rtol: The relative disagreement that counts as a mismatch.
     """
-    problem = Problem.parse(require_finite(as_vector(x, "x"), "x"), bounds, None, None)
+    problem = Problem.parse(require_finite(as_vector(x, "x"), "x"), bounds)
     point, rtol = problem.start, require_number(rtol, "rtol")
     step = require_number(step, "step")
     values, given = simulate(point.copy())
@@ -122,15 +122,15 @@ def wrong_gradients(log: Log, least: int) -> list[int]:
     """
     if len(log.pairs) < least:
         return []
-    suspects = []
+    outputs = []
     by_output = np.transpose(log.pairs, (2, 1, 0))
     for output, pairs, roughness in zip(log.problem.outputs, by_output, log.roughness, strict=True):
-        change, first, second, size, length, blur = pairs
+        change, first, second, size, length, std = pairs
         expected = (first + second) / 2
         error, signal = np.abs(change - expected), np.maximum(np.abs(change), np.abs(expected))
         wrong = error > 0.25 * signal + np.abs(first - second)
         evidence = (wrong | (error < 0.1 * signal)) & (
-            signal > 1e-6 * size + 10 * (blur + roughness)
+            signal > 1e-6 * size + 10 * (std + roughness)
         )
         against = wrong & evidence
         if against.sum() < least or _is_noise(error[against], length[against]):
@@ -139,8 +139,8 @@ def wrong_gradients(log: Log, least: int) -> list[int]:
             wrong[evidence][np.argsort(key[evidence])] for key in (-signal, length)
         )
         if largest[:6].mean() >= 0.5 and shortest[:2].any():
-            suspects.append(int(output))
-    return suspects
+            outputs.append(int(output))
+    return outputs
 
 
 def _is_noise(errors: Array, lengths: Array) -> bool:

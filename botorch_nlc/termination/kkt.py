@@ -32,7 +32,7 @@ class Assessment(NamedTuple):
         optimality: The residual of stationarity and complementarity that is held against `tol`.
         multipliers: Of the constrained outputs, the linear constraints, then the bounds.
         remaining: The worst residual, violation or gap, each over its own change along the run's
-            travel. No choice of units or origins alters it.
+            extent. No choice of units or origins alters it.
         uncertainty: How much the errors of noisy estimates may add to `error`.
         residual: The largest component of the Lagrangian's gradient, in the user's units.
     """

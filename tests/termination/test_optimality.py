@@ -13,11 +13,11 @@ from botorch_nlc.test_functions import ConstrainedProduct
 from tests.termination.rescaled import solve_rescaled, valley, wall
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_success_implies_the_answer_in_any_units(seed):
-    result, distance = solve_rescaled(seed, 30)
-    assert distance < 1e-2 or not result.success
-    assert result.success or "x_scale" in result.message
+@pytest.mark.parametrize(("seeds", "least"), [(range(12), 8), (range(12, 24), 7)])
+def test_success_implies_the_answer_in_any_units(seeds, least):
+    runs = {seed: solve_rescaled(seed, 30) for seed in seeds}
+    distances = {seed: distance for seed, (result, distance) in runs.items() if result.success}
+    assert len(distances) >= least and max(distances.values()) < 1e-2, distances
 
 
 @pytest.mark.parametrize("size", [1e-8, 1e-11])
@@ -53,14 +53,14 @@ def test_a_steep_slope_into_a_constraint_excuses_nothing_along_it(limit):
         return 1e10 * x.sum() + along**2, 1e10 + 2 * along * np.array([1, -1])
 
     result = minimize(fun, [0, 0], jac=True, constraints=limit, max_evals=25)
-    assert not result.success or np.allclose(result.x, [1.5, -1.5], atol=1e-3)
+    assert result.success and np.allclose(result.x, [1.5, -1.5], atol=1e-3)
 
 
 def test_a_flat_face_is_no_answer():
     problem = ConstrainedProduct(3)
     optimizer = LocalOptimizer([1, 0, 0], bounds=problem.bounds, constraints=problem.constraints)
     result = optimizer.run(problem.simulate, max_evals=40)
-    assert not result.success or abs(result.fun) < 1e-5
+    assert result.success and abs(result.fun) < 1e-5
 
 
 def test_a_start_at_the_answer_ends_soon():

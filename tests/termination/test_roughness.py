@@ -41,6 +41,7 @@ def test_a_biased_gradient_does_not_pass_for_roughness(bias):
     result = optimizer.run(lambda x: (wall(x)[0], wall(x)[1][0] + [bias, 0]))
     assert not optimizer._session.log.roughness.any()
     assert not result.success or bias < 0.25  # A smaller error may escape the run's own check.
+    np.testing.assert_allclose(result.x, np.log(2), atol=bias)
 
 
 def test_the_cost_grows_with_the_declared_noise():

@@ -101,8 +101,7 @@ def _mend(journal: Journal, scaling: Scaling, x0: Array, linear: Array) -> Array
         return linear
 
     def header(terms: Array) -> records.Record:
-        bounds, constraints, rows = limit_arguments(scaling, terms).values()
-        return records.header(Problem.parse(x0, bounds, rows, constraints), None)
+        return records.header(Problem.parse(x0, **limit_arguments(scaling, terms)), None)
 
     journal.begin(header(linear))  # It must be of this problem, as its writer saw it.
     # The steps were chosen for the wrong problem, and are only a cache.

@@ -18,7 +18,7 @@ from botorch_nlc.termination.status import Status
 _ROW_ERROR = 1e-7  # The relative error of a linear constraint's row, if it is a finite difference.
 _REPEATABLE = 1e-5  # The relative change in a result when solvers start from other states.
 _INFERRED = 1e-2  # The change that passes for noise of unknown size, over the range of the run.
-_NUDGE = 0.05  # The share of its size by which a variable is moved, to see whether it matters.
+_NUDGE = 0.05  # The fraction of its size by which a variable is moved, to see whether it matters.
 
 
 def deny(result: OptimizeResult, reason: str, status: Status = Status.STALLED) -> None:

@@ -12,7 +12,7 @@ from botorch_nlc._arrays import TINY, Array, Indices, Mask
 _STEEP = 3.0  # See `too_steep`.
 _RECENT = 3  # The latest evaluations, which a GP always sees.
 _FEW = 12  # Variables, of which a data region can learn all that there is to know.
-_SPARSE = 0.1  # The share of the variables up to which an output counts as sparse.
+_SPARSE = 0.1  # The fraction of the variables up to which an output counts as sparse.
 _STILL = 1e-9  # A variable that makes up less of a step than this has not moved.
 _WORK, _LEAST = 1e6, 6  # Entries of all the small covariances together; the fewest points.
 

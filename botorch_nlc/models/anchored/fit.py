@@ -13,7 +13,7 @@ from botorch_nlc.gp.covariance import Cholesky, Covariance, Points
 from botorch_nlc.gp.likelihood import KernelConfig
 from botorch_nlc.models.anchored.data import Sample
 
-LEAST_RATIO = 1e-12  # A positive variable is cut off at this share of its value at the anchor.
+LEAST_RATIO = 1e-12  # A positive variable is cut off at this fraction of its value at the anchor.
 _POWERS = (1.0, 0.5, 0.0, -0.5, -1.0, -1.5, -2.0, -3.0, -4.0)
 _NEIGHBOURS = 6  # To which the powers are fitted.
 _RIDGE, _FLOOR = 0.1, 1e-3  # Of the stretch: in its regression, and under its squared curvatures.

@@ -14,7 +14,7 @@ from botorch_nlc.models.anchored.fit import LEAST_RATIO
 from botorch_nlc.models.posterior import OutputPosterior, Query, Solve, prior_covariance
 from botorch_nlc.models.surrogate import Surrogate
 
-_ROUNDING, _LEAST_VARIANCE = 1e-12, 1e-100  # As a share of the prior variance; in any units.
+_ROUNDING, _LEAST_VARIANCE = 1e-12, 1e-100  # As a fraction of the prior variance; in any units.
 
 
 class AnchoredSurrogate(Surrogate):

@@ -12,7 +12,7 @@ from botorch_nlc._arrays import TINY, Array
 Product: TypeAlias = Callable[[Array], Array]  # Of rows with a Hessian.
 
 _PARTNERS = 8  # The points that one may be paired with.
-_LATEST, _PROBE = 4, 0.3  # Among this many pairs, a step has this share of the greatest length.
+_LATEST, _PROBE = 4, 0.3  # Among this many pairs, a step has this fraction of the greatest length.
 _DAMPING = 0.2  # Powell's: Nocedal and Wright, procedure 18.2.
 _FAINT = 1e-2  # A direction that the steps span less than this would magnify third derivatives.
 

@@ -24,10 +24,7 @@ from torch import Tensor
 from botorch_nlc._arrays import Array, require_number
 from botorch_nlc.models.base import GradientModel
 from botorch_nlc.models.gradient import modules
-from botorch_nlc.models.gradient.outputs import (
-    Output,
-    StructuredOutput,
-)
+from botorch_nlc.models.gradient.outputs import Output, StructuredOutput
 from botorch_nlc.models.gradient.trainable import TrainableGP
 from botorch_nlc.models.posterior import (
     ConditionedPosterior,

@@ -15,12 +15,7 @@ from torch import Tensor
 
 from botorch_nlc._arrays import TINY, Array
 from botorch_nlc.gp.covariance import require_factorizable
-from botorch_nlc.gp.likelihood import (
-    Hyperparameters,
-    KernelConfig,
-    Observations,
-    Process,
-)
+from botorch_nlc.gp.likelihood import Hyperparameters, KernelConfig, Observations, Process
 from botorch_nlc.models.gradient.modules import covariance
 from botorch_nlc.models.posterior import OutputPosterior, ProcessPosterior, Query, Solve
 

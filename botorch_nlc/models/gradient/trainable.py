@@ -32,10 +32,7 @@ from botorch_nlc.models.gradient.outputs import (
     StructuredOutput,
     hyperparameters,
 )
-from botorch_nlc.models.posterior import (
-    Query,
-    Unfloored,
-)
+from botorch_nlc.models.posterior import Query, Unfloored
 from botorch_nlc.models.training_data import TrainingData
 
 
