@@ -13,7 +13,7 @@ TABLES = {
     for function in (
         *(comparisons.peers, comparisons.summary, comparisons.applied, comparisons.medium),
         *(comparisons.cutest, comparisons.paper, variants.loop, variants.gain, variants.batches),
-        *(variants.lagrangian, variants.published, variants.baselines),
+        *(variants.lagrangian, variants.ablation, variants.published, variants.baselines),
         *(endings.depth, endings.ends, endings.noise, cost.cost, cost.size, cost.clock),
     )
 }

@@ -1,5 +1,6 @@
 """Our solvers, each as a function of a `Meter` that returns its answer and its status."""
 
+from contextlib import ExitStack
 from functools import partial
 from unittest import mock
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 
 import botorch_nlc
+from benchmarks.heuristics import OFF
 from benchmarks.loop import local_loop
 from benchmarks.peers import through_scipy
 from botorch_nlc.models import AnchoredGP
@@ -19,6 +21,16 @@ def minimize(meter, **options):
     options = {"tol": TOL, "max_evals": meter.job.budget, "disp": False} | options
     result = through_scipy(meter, botorch_nlc.minimize, options)
     return result.x, result.status.name
+
+
+def ablated(meter, without=None, misled=False):
+    """`minimize` without one heuristic, or `misled` by an `x_scale` up to 1,024-fold off."""
+    x0 = meter.problem.x0
+    errors = 2.0 ** np.random.default_rng(0).integers(-10, 11, len(x0))
+    with ExitStack() as patches:
+        for change in OFF[without] if without else []:
+            patches.enter_context(mock.patch.object(*change))
+        return minimize(meter, **{"x_scale": errors * np.maximum(abs(x0), 1)} if misled else {})
 
 
 def loop(meter, make_model=AnchoredGP):
@@ -44,12 +56,12 @@ def secant_model(*data, **options):
     off, so the model is fitted with no output counted as such.
     """
     model = AnchoredGP(*data, **options | {"trust": 0.0})
-    with mock.patch.multiple(grouping, _FEW=0, _SPARSE=0):
+    with mock.patch.multiple(grouping, FEW=0, _SPARSE=0):
         model.surrogate()
     return model
 
 
-SOLVERS = {"loop": loop, "quasi-Newton": partial(loop, make_model=secant_model)}
+SOLVERS = {"ablated": ablated, "loop": loop, "quasi-Newton": partial(loop, make_model=secant_model)}
 for _strategy in ("strong", "lagrangian", "penalty", "cei", "cuc"):
     SOLVERS[_strategy] = partial(minimize, strategy=_strategy)
     SOLVERS[f"paper {_strategy}"] = partial(

@@ -4,6 +4,7 @@ import math
 
 from benchmarks import pictures
 from benchmarks.comparisons import by_size
+from benchmarks.heuristics import OFF
 from benchmarks.problems import BUDGETS, DIMENSIONS, PAPER, SETS, starts
 from benchmarks.tables import grid, median, on_set, ratio, show, solved
 
@@ -46,6 +47,27 @@ def lagrangian(workers):
     """That strategy, on one start of the paper's problems, every fourth of `cutest`, `design`."""
     sets = {"paper": _paper_starts(1), "cutest": SETS["cutest"][::4], "design": None}
     _beside_the_default("lagrangian", sets, workers)
+
+
+def ablation(workers):
+    """Each heuristic switched off in turn, on parts of the sets, and with a wrong `x_scale`."""
+    parts = {
+        "`paper`": (_paper_starts(5, DIMENSIONS[1:3])[::2], {}),
+        "`cutest`": (SETS["cutest"][::3], {}),
+        "`applied`": (SETS["applied"][:12:2], {}),
+        "Misled": (SETS["cutest"][::9], {"misled": True}),
+    }
+    rows = {name: [name or "nothing"] for name in (None, *OFF)}
+    for problems, options in parts.values():
+        runs = {
+            name: grid(problems, ["ablated"], workers, 100, options=options | {"without": name})
+            for name in rows
+        }
+        for name, row in rows.items():
+            mine = runs[name]["ablated"]
+            row.append(f"{solved(mine)} · {ratio(mine, runs[None]['ablated'])}")
+    show(["Without", *(f"{name}, {len(part[0])}" for name, part in parts.items())], rows.values())
+    print("The problems solved · the evaluations over those with every heuristic.\n")
 
 
 def published(workers):

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from botorch_nlc.errors import JournalError
 from botorch_nlc.problem.log import History
+from botorch_nlc.search.acceptance import Incumbent
 from botorch_nlc.search.stepper import State, Stepper
 from botorch_nlc.storage import records
 from botorch_nlc.termination.gradient_check import wrong_gradients
@@ -20,7 +21,7 @@ from botorch_nlc.termination.status import Status
 
 
 def build_result(stepper: Stepper, state: State, limit: Status | None) -> OptimizeResult:
-    """The result at the incumbent. `limit` is what ended the run, if it did not end by itself."""
+    """The result at the best point. `limit` is what ended the run, if it did not end by itself."""
     if state.incumbent is None:
         raise RuntimeError(
             "There is no result yet: tell a successful evaluation with its gradients, within the "
@@ -32,7 +33,8 @@ def build_result(stepper: Stepper, state: State, limit: Status | None) -> Optimi
     message = status.message
     if status not in (Status.CONVERGED, Status.RUNNING) and (suspects := wrong_gradients(log, 2)):
         message += f" The gradients that look wrong are those of outputs {suspects}."
-    kkt = state.best.assessment(log)
+    best = state.best if status == Status.CONVERGED else _undominated(log, state.best)
+    kkt = best.assessment(log)
     if status in (Status.STALLED, Status.BUDGET, Status.TIME) and kkt.error <= tol:
         message += (
             " The residual is below tol only in these units: it is not small beside its own "
@@ -42,9 +44,9 @@ def build_result(stepper: Stepper, state: State, limit: Status | None) -> Optimi
         message += " If a variable's typical change is far from its size or range, give x_scale."
     if status == Status.CONVERGED and kkt.violation > tol:
         message += f" A violation of {kkt.violation:.1e} remains, which is rounding error."
-    y = state.best.evaluation(log)
+    y = best.evaluation(log)
     return OptimizeResult(
-        x=log.x(state.best.index).copy(),
+        x=log.x(best.index).copy(),
         fun=float(y[0, 0]),
         jac=y[0, 1:].copy(),
         success=status == Status.CONVERGED,
@@ -58,6 +60,20 @@ def build_result(stepper: Stepper, state: State, limit: Status | None) -> Optimi
         multipliers=np.array(kkt.multipliers),
         history=log.history(),
     )
+
+
+def _undominated(log: AssessedLog, best: Incumbent) -> Incumbent:
+    """The incumbent, unless another evaluation has the better objective and violation.
+
+    A merit may trade either for the other on the way. Under noise the values cannot tell.
+    """
+    if log.problem.noise:
+        return best
+    marks = {i: (kkt.violation, log.values(i)[0]) for i, kkt in log.assessments.items()}
+    violation, value = marks[best.index]
+    rivals = [i for i, (v, f) in marks.items() if v <= violation and f <= value]
+    rivals = [best.index, *(i for i in rivals if log.problem.admits(log.x(i)))]
+    return Incumbent(min(rivals, key=marks.__getitem__))
 
 
 def read_journal(path: str | os.PathLike[str]) -> History:

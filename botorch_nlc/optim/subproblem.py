@@ -26,6 +26,7 @@ class Subproblem:
             their sum; or None, where that has no closed form.
         floor: A value below which the objective cannot fall.
         relaxed: Whether the limits have been widened to what can be reached.
+        scales: By which restoration weighs the violations. None is by their slopes.
     """
 
     objective: Callable[[Array], tuple[float, Array]]
@@ -38,6 +39,7 @@ class Subproblem:
     hessian: Callable[[Array, float, Array], Array] | None = None
     floor: float = -np.inf
     relaxed: bool = False
+    scales: Array | None = None
 
     def rows(self, y: Array) -> tuple[Array, Array]:
         """Values and Jacobian of all constraints but the bounds: `c`, linear ones, the ball."""
@@ -107,7 +109,8 @@ class Subproblem:
         """
         lower, upper = self.lower[:count], self.upper[:count]
         c, jacobian = (part[:count] for part in self.constraints(start))
-        weights = 1 / violation_scales(excess(c, lower, upper), jacobian)
+        own = violation_scales(excess(c, lower, upper), jacobian)
+        weights = 1 / (own if self.scales is None else self.scales)
 
         def objective(y: Array) -> tuple[float, Array]:
             c, jacobian = self.constraints(y)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -44,6 +44,29 @@ class TrustRegion:
             object.__setattr__(self, "x_scale", tuple(as_scales(self.x_scale).tolist()))
 
 
+@dataclass(frozen=True, kw_only=True)
+class BoxedRegion(TrustRegion):
+    """The trust region of a run, which carries what the run has learned of the problem.
+
+    Attributes:
+        box: The bounds on a step, as two rows, which stop short of singular bounds.
+        scales: Those of the violations over a unit length, if restoration must use fixed ones.
+    """
+
+    box: Array = field(compare=False, repr=False)
+    scales: Array | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def across(self) -> Array | None:
+        """The `scales` over the radius."""
+        return None if self.scales is None else self.scales * self.radius
+
+    def cut(self, polytope: Polytope) -> Polytope:
+        """The part of a polytope within the box. Pinned variables stay as they are."""
+        lower, upper = np.clip(self.box, polytope.lower, polytope.upper)
+        return replace(polytope, lower=lower, upper=upper)
+
+
 class Inner:
     """Translates between `x` and the subproblem's `y = (x - center) / unit`, less pinned variables.
 
@@ -58,6 +81,7 @@ class Inner:
         region: TrustRegion | None,
         like: Tensor,
     ) -> None:
+        polytope = region.cut(polytope) if isinstance(region, BoxedRegion) else polytope
         self.acquisition, self.polytope, self.region = acquisition, polytope, region
         self.like, self.free = like, polytope.lower < polytope.upper
         self._closed_form = isinstance(acquisition, MomentAcquisition) and acquisition._is_formula
@@ -178,9 +202,7 @@ class Inner:
         most = None if self.region is None else self.region.max_relative_variance
         if most is not None:
             prior = self.surrogate.prior_variance(getattr(self.acquisition, "objective_index", 0))
-            least = (
-                1.1 * self._relative_variance(0 * self.center, prior)[0]
-            )  # Always admit the center.
+            least = 1.1 * self._relative_variance(0 * self.center, prior)[0]  # Admits the center.
             lower, upper = np.append(lower, -np.inf), np.append(upper, np.maximum(most, least))
 
         def constraints(y: Array) -> tuple[Array, Array]:
@@ -201,6 +223,9 @@ class Inner:
         plain = self._closed_form and self.acquisition._mean_alone(stage.enforced)
         if plain and most is None and stage.number != 2 and self.surrogate.has_hessian:
             problem = self._on_means(problem, stage.constraints.index[: len(lower)], *plain)
+        scales = self.region.across if isinstance(self.region, BoxedRegion) else None
+        if stage.number == 3 and scales is not None and len(scales) == len(lower):
+            problem = replace(problem, scales=scales)
         if not self.free.any():
             return problem, starts[0]
         reach = 1.0 if self.region is None else reach

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import Array, Indices, Mask, as_array, as_matrix, as_vector, require_finite
+from botorch_nlc.problem.precision import estimate_roughness
 from botorch_nlc.problem.problem import Problem
-from botorch_nlc.problem.roughness import estimate_roughness
 
 _LARGE = 10_000  # Entries. A smaller matrix is not worth packing.
 _FILLED = 0.4  # Nor is one with a larger fraction of entries to keep.
@@ -187,6 +187,7 @@ class Log:
         m, d = len(problem.outputs), len(problem.x0)
         self.steepest = np.zeros(m)
         self.pairs: list[Array] = []
+        self.forerunner: dict[int, int] = {}  # The nearest earlier one, for each of `good`.
         self.roughness = np.sqrt(problem.noise.known[:, 0])
         self._unpacked: dict[int, Array] = {}  # The last one to be used comes last.
         self._points = np.empty((16, d))  # Those of `good`, with room to grow.
@@ -244,6 +245,7 @@ class Log:
         self.steepest = np.maximum(self.steepest, np.abs(slopes).max(axis=1, initial=0.0))
         if self.good:
             order, distances = self.nearest(x, self.problem.unit, 1)
+            self.forerunner[i] = int(order[0])
             old, step = self.y(order[0]), x - self.x(order[0])
             size = np.abs(y[:, 0]) + np.abs(y[:, 1:]) @ np.abs(x)
             changes = y[:, 0] - old[:, 0], old[:, 1:] @ step, y[:, 1:] @ step

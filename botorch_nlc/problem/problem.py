@@ -29,10 +29,14 @@ def variable_units(x0: Array, polytope: Polytope, x_scale: Any) -> Array:
     """`x_scale`; or a tenth of the range between sensible bounds; or else the size of `x0`."""
     if x_scale is not None:
         return as_scales(x_scale, len(x0))
-    size = np.maximum(np.abs(np.clip(x0, polytope.lower, polytope.upper)), 1.0)
-    width = polytope.upper - polytope.lower
-    # Bounds such as 1e10 mean "none", and say nothing about the scale.
-    return np.where((width > 0) & (width <= 1e3 * size), width * 0.1, size)
+    lower, width = polytope.lower, polytope.upper - polytope.lower
+    start = np.abs(np.clip(x0, lower, polytope.upper))
+    # A small start is the size of a positive variable. Any other may be near zero by chance.
+    size = np.where((lower > 0) & (start > lower), start, np.maximum(start, 1.0))
+    # Bounds such as 1e10 mean "none". A start at zero says nothing against a wide range.
+    at_zero = (start <= 1e-8 * width) & (lower <= 0)
+    sensible = width <= np.maximum(1e3 * np.maximum(start, 1.0), 1e5 * at_zero)
+    return np.where((width > 0) & sensible, width * 0.1, size)
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,11 @@ class Settings:
         shrinkage: Precision of the prior that draws a plain GP's log length scales together.
         anchor: Model the noise-free outputs by `AnchoredGP`, in place of plain GPs with a
             constant mean.
-        scale: Scale variables and outputs, so that no constant below has units.
+        scale: Scale variables and outputs, so that no constant below has units, and learn the
+            scales of the variables from the gradients.
         merit: How a new point is compared with the incumbent: "adaptive" weighs violations by
-            the multipliers, "lagrangian" is the paper's exact augmented Lagrangian.
+            the multipliers and keeps them within a funnel, "lagrangian" is the paper's exact
+            augmented Lagrangian.
         enforcement: The schedule of the "strong" strategy.
         restarts: Starts of each inner optimization.
         omega: The optimism of the confidence bound.
@@ -37,7 +39,8 @@ class Settings:
         exploration_weight: The weight of `q_exp` in the "strong" and "lagrangian" strategies.
         rho: The penalty weight of the "lagrangian" and "penalty" strategies, and of the
             "lagrangian" merit.
-        initial_radius: The first radius of the trust region.
+        initial_radius: The first radius of the trust region. With `scale`, a start that is nearly
+            stationary gets a shorter one.
         max_relative_variance: The first limit of the variance trust region, in force from ten
             points on and kept between a sixteenth and four times this. None turns it off.
         patience: Steps in a row without progress after which the trust regions shrink.
@@ -58,7 +61,7 @@ class Settings:
     penalty_weight: float = 0.0
     exploration_weight: float = 0.0
     rho: float = 100.0
-    initial_radius: float = 0.68
+    initial_radius: float = 0.7
     max_relative_variance: float | None = None
     patience: int = 1
 

@@ -1,7 +1,9 @@
 """Whether a trial point replaces the incumbent: by a merit function, as far as values can tell.
 
 The default merit is the exact penalty function `f + w1' |v| + |w2 v|` of the violations `v`
-(Nocedal and Wright, section 18.3), with weights that each step chooses anew.
+(Nocedal and Wright, section 18.3), with weights that each step chooses anew. Such a merit has no
+memory, so a funnel bounds the violation as well (Gould and Toint, 2010). Within it, a step that
+lowers the Lagrangian passes too, which spares a good step the Maratos effect.
 """
 
 from __future__ import annotations
@@ -20,8 +22,8 @@ from botorch_nlc.linalg.multipliers import least_squares_multipliers
 from botorch_nlc.models.base import Fitted
 from botorch_nlc.models.posterior import Query
 from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.problem.precision import BAND, smoothed
 from botorch_nlc.problem.problem import Problem
-from botorch_nlc.problem.roughness import BAND, smoothed
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.model import LocalModel, Prediction
 from botorch_nlc.termination.kkt import AssessedLog, Assessment
@@ -29,6 +31,9 @@ from botorch_nlc.termination.kkt import AssessedLog, Assessment
 _MARGIN = 1.5  # Of the weights over the multipliers, above which the l1 merit is exact.
 _ACTIVE = 1e-3  # A limit within this fraction of the radius may have a multiplier.
 _DAMPING = 1e-4  # Keeps the multipliers finite where gradients are nearly dependent.
+_UNMET = 1e-2  # The same for a constraint that the step leaves violated.
+_SUFFICIENT = 0.1  # The fraction of a predicted reduction that must come true.
+_EDGE = 0.7  # Beyond this fraction of its width, restoration reduces what the funnel measures.
 _FLOOR = 0.1  # The price of a violation that has no multiplier, over the objective's slope.
 _URGENT = 10.0  # The same where feasibility must outweigh all else.
 _ROUNDING = 1e3 * EPS  # The relative error that a simulation's values are taken to have.
@@ -70,19 +75,32 @@ class Verdict(NamedTuple):
         accepted: Whether it takes the incumbent's place.
         clear: Whether that is progress beyond rounding.
         ratio: The actual reduction in merit over the predicted one.
+        room: The most by which the next step may grow, for its violation to stay in the funnel.
     """
 
     accepted: bool
     clear: bool = True
     ratio: float = 1.0
+    room: float = np.inf
 
 
 @dataclass(frozen=True)
 class Merit:
-    """The weights `w1` and `w2` as two rows, and the reduction that the model predicts."""
+    """The merit function of one step, and what the model predicts of it.
+
+    Attributes:
+        weights: `w1` and `w2`, as two rows.
+        predicted: The reduction in the merit.
+        excess: The signed violation of each constraint at the step's end.
+        multipliers: There, unless feasibility is more than the step away.
+        gain: The reduction in the objective.
+    """
 
     weights: Array
     predicted: float = 0.0
+    excess: Array | None = None
+    multipliers: Array | None = None
+    gain: float = 0.0
 
     @classmethod
     def without_model(cls, problem: Problem, old: Array, new: Array) -> Merit:
@@ -102,19 +120,22 @@ class Merit:
         """
         here, gain = local.here, -float(there.change[0])
         before, after = np.abs(here.excess), np.abs(there.excess)
-        distances = 1 / violation_scales(before, here.gradients[1:])
+        distances, multipliers = 1 / local.scales, multipliers[: len(before)]
         length = max(float(np.linalg.norm(there.step)), TINY)
-        l1, l2 = _MARGIN * np.abs(multipliers[: len(before)]), _FLOOR * abs(gain) / length
+        l1, l2 = _MARGIN * np.abs(multipliers), _FLOOR * abs(gain) / length
         left = float(np.linalg.norm(distances * after))
-        if (restored := float(np.linalg.norm(distances * before)) - left) > 0:
+        restored = float(np.linalg.norm(distances * before)) - left
+        reached = left <= _ACTIVE * max(restored, length)
+        if restored > 0:
             linear = gain + float(l1 @ (before - after))
             l2 = max(l2, (0.5 * abs(gain) - linear) / restored)
-            if left > _ACTIVE * max(restored, length):  # Feasibility is more than a step away.
+            if not reached:
                 slope = float(np.linalg.norm(here.gradients[0]))
                 l2 = max(l2, _URGENT * (abs(gain) + abs(linear - gain) + slope * length) / restored)
             l2 = l2 or 1e-8
         weights = np.array([l1, l2 * distances])
-        return cls(weights, cls(weights).predicted_reduction(local, there))
+        predicted = cls(weights).predicted_reduction(local, there)
+        return cls(weights, predicted, there.excess, multipliers if reached else None, gain)
 
     def penalty(self, excess: Array) -> float:
         """`w1' |v| + |w2 v|`."""
@@ -129,6 +150,64 @@ class Merit:
         before, after = (self.penalty(problem.excess(y[:, 0])) for y in (old, new))
         return float(old[0, 0] - new[0, 0]) + (before - after)
 
+    def lowers_lagrangian(self, problem: Problem, old: Array, new: Array) -> bool:
+        """Whether the Lagrangian falls by a fair part of what the model predicts."""
+        if self.multipliers is None:
+            return False
+        before, after = (float(self.multipliers @ problem.excess(y[:, 0])) for y in (old, new))
+        return bool(old[0, 0] - new[0, 0] + before - after > _SUFFICIENT * abs(self.gain + before))
+
+
+@dataclass(frozen=True)
+class Funnel:
+    """A bound on the violation, which never widens, and narrows when feasibility is what improves.
+
+    Attributes:
+        scales: Those of the violations. They are fixed, so that all points are measured alike.
+        width: The bound on the Euclidean norm of the scaled violations.
+    """
+
+    scales: Array
+    width: float
+
+    @classmethod
+    def at_start(cls, log: AssessedLog, start: int, unit: Array) -> Funnel:
+        """It admits twice the first violation, or that which a step of unit length may cause."""
+        problem, y = log.problem, log.y(start)
+        gaps = np.abs(y[1:, 0] - [problem.limits.lower, problem.limits.upper]).min(0)
+        slopes = row_norms((y[1:, 1:] * unit)[:, problem.free])
+        scales = np.maximum(slopes, np.nan_to_num(gaps, posinf=0.0))
+        funnel = cls(np.where(scales > 0, scales, 1.0), 1.0)
+        return cls(funnel.scales, max(2 * funnel.violation(log, start), funnel.width))
+
+    def violation(self, log: AssessedLog, i: int) -> float:
+        """That of evaluation `i`."""
+        return float(np.linalg.norm(log.problem.excess(log.y(i)[:, 0]) / self.scales))
+
+    def admits(self, log: AssessedLog, old: int, new: int, tol: float) -> bool:
+        """Whether `new` is inside, or as good as feasible, or no further out than `old`."""
+        inside = self.violation(log, new) <= max(self.width, self.violation(log, old))
+        return inside or log.assessments[new].infeasibility <= tol
+
+    def confines(self, log: AssessedLog, i: int) -> bool:
+        """Whether evaluation `i` is so near the edge that a step must reduce this very measure."""
+        return self.violation(log, i) > _EDGE * self.width
+
+    def room(self, log: AssessedLog, new: int, merit: Merit | None) -> float:
+        """The factor on the step to `new` at which the model's error would fill the funnel."""
+        if merit is None or merit.excess is None:
+            return np.inf
+        error = self.violation(log, new) - float(np.linalg.norm(merit.excess / self.scales))
+        return (self.width / error) ** 0.4 if error > 0 else np.inf  # Between square and cube.
+
+    def after(self, log: AssessedLog, old: int, new: int) -> Funnel:
+        """Halve the margin above a new incumbent, unless the objective alone won its place."""
+        before, after = self.violation(log, old), self.violation(log, new)
+        restoring = after < before and before > _SUFFICIENT * self.width
+        if log.values(new)[0] < log.values(old)[0] and not restoring:
+            return self
+        return Funnel(self.scales, min((self.width + after) / 2, self.width))
+
 
 def multipliers_at(local: LocalModel, there: Prediction) -> tuple[Array, Array]:
     """Least-squares multipliers of the outputs, the rows and the bounds, at a step's end.
@@ -140,6 +219,8 @@ def multipliers_at(local: LocalModel, there: Prediction) -> tuple[Array, Array]:
     rows = np.concatenate([there.gradients[1:], box.rows])
     values, norms = np.concatenate([there.change[1:], box.rows @ step, step]), row_norms(rows)
     near, damping = _ACTIVE * np.append(norms, np.ones(len(step))), _DAMPING * norms
+    unmet = np.flatnonzero(np.abs(there.excess) > _ACTIVE * np.abs(local.here.excess))
+    damping[unmet] += _UNMET * np.maximum(norms[unmet], row_norms(local.here.gradients[1 + unmet]))
     at_lower = values - np.concatenate([local.room[0], box.row_lower, box.lower]) <= near
     at_upper = np.concatenate([local.room[1], box.row_upper, box.upper]) - values <= near
     multipliers = least_squares_multipliers(gradient, rows, at_lower, at_upper, damping)[0]
@@ -185,8 +266,6 @@ def compare(
     else:
         if rejected < 4 and _climbs_onto_plateau(problem, old_y, new_y, rounding):
             return Verdict(False)
-        if planned is not None and _strays(log, old, new, tol):
-            return Verdict(False)
         actual = merit.reduction(problem, old_y, new_y)
         ratio = actual / merit.predicted if merit.predicted > 0 else 1.0
     # Where values cannot tell the points apart, or need not, gradients can.
@@ -200,6 +279,12 @@ def compare(
             return Verdict(gained or now <= was, gained or now < 0.9 * was)
         return Verdict(new_kkt.error < old_kkt.error, new_kkt.error < 0.9 * old_kkt.error)
     clear = actual <= 0 or actual > 0.1 * log.roughness[0] or new_kkt.error < 0.5 * old_kkt.error
+    if (
+        actual <= 0
+        and settings.merit == "adaptive"
+        and merit.lowers_lagrangian(problem, old_y, new_y)
+    ):
+        return Verdict(True, ratio=0.0)
     return Verdict(actual > 0, bool(clear), ratio)
 
 
@@ -208,20 +293,6 @@ def _climbs_onto_plateau(problem: Problem, old: Array, new: Array, rounding: flo
     before, after = (float(np.linalg.norm(problem.slopes(y[0]))) for y in (old, new))
     flat = after < 1e-8 * before and after <= 1e-6 * abs(new[0, 0])
     return bool(flat and new[0, 0] - old[0, 0] > rounding)
-
-
-def _strays(log: AssessedLog, old: int, new: int, tol: float) -> bool:
-    """Whether a step adds more to the distance from feasibility than its own length.
-
-    The constraints are then far from the model that chose the merit's weights, and an objective
-    that falls steeply outside the feasible set would lure the run away.
-    """
-    problem = log.problem
-    gaps = [problem.excess(log.y(i)[:, 0]) for i in (old, new)]
-    scales = violation_scales(gaps[0], problem.slopes(log.y(old))[1:])
-    before, after = (np.abs(gap / scales).max(initial=0.0) for gap in gaps)
-    length = np.linalg.norm((log.x(new) - log.x(old)) / problem.unit)
-    return bool(after > before + length and log.assessments[new].infeasibility > tol)
 
 
 def compare_means(

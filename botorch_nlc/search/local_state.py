@@ -80,7 +80,7 @@ class LocalState:
     @property
     def trust_region(self) -> TrustRegion:
         """Around `x_best`, for `optimize_acqf_strong`."""
-        return TrustRegion(self._state.region.radius, x_scale=self._stepper.unit(self._state))
+        return self._stepper.trust_region(self._state)
 
     @property
     def data(self) -> tuple[Tensor, ...]:

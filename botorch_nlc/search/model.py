@@ -28,9 +28,10 @@ from botorch_nlc.models.anchored.data import nearest, too_steep
 from botorch_nlc.models.anchored.model import points_needed
 from botorch_nlc.models.base import Fitted, ProcessModel, Selection
 from botorch_nlc.models.surrogate import Surrogate, input_like, surrogate_of
+from botorch_nlc.optim.subproblem import violation_scales
 from botorch_nlc.problem.log import Log
+from botorch_nlc.problem.precision import smoothed
 from botorch_nlc.problem.problem import MAX_ORDER, Problem
-from botorch_nlc.problem.roughness import smoothed
 from botorch_nlc.problem.settings import Settings
 
 _HESSIANS = 16  # Dense matrices of a Hessian's size that a step holds at once.
@@ -124,6 +125,7 @@ class Fitter:
     Attributes:
         unit: The lengths in which distances are measured.
         multipliers: Of the constrained outputs.
+        box: The bounds on a step, as two rows, which stop short of singular bounds.
         most: The most points to use.
         extras: Whether to model the outputs that are neither the objective nor constrained.
     """
@@ -134,6 +136,7 @@ class Fitter:
     best: int
     unit: Array
     multipliers: Array
+    box: Array
     most: float = np.inf
     extras: bool = True
 
@@ -154,6 +157,8 @@ class Fitter:
         shape = log.raw(self.best).shape
         size = points_needed(shape[0], int(problem.free.sum()), self.settings.region_size)
         order = sorted(data_region(log, self.best, self.unit, int(min(size, self.most))))
+        poles = np.where(self.box[0] > problem.polytope.lower, problem.polytope.lower, np.nan)
+        order = [i for i in order if i == self.best or not (log.x(i) <= poles).any()]
         x, y = np.array([log.x(i) for i in order]), np.empty((len(order), *shape))
         for place, i in enumerate(order):
             y[place] = log.raw(i)
@@ -169,9 +174,11 @@ class Fitter:
         problem, weights = self.log.problem, np.zeros(len(self.log.raw(self.best)))
         weights[problem.limits.index] = self.multipliers
         weights[0] += 1.0
+        # A positive lower bound lets the model work in logarithms, which suits a pole at zero.
+        lower = np.where(problem.polytope.lower == 0, self.box[0], problem.polytope.lower)
         return {
             "x_best": torch.tensor(self.log.x(self.best)),
-            "bounds": torch.tensor(np.array([problem.polytope.lower, problem.polytope.upper])),
+            "bounds": torch.tensor(np.array([lower, problem.polytope.upper])),
             "x_scale": torch.tensor(self.unit),
             "multipliers": torch.tensor(weights),
             "trust": float(np.clip(self.state.blend, 0.0, 1.0)),
@@ -258,6 +265,8 @@ class LocalModel:
     model: Model
     center: Array
     unit: Array
+    box: Polytope
+    fixed_scales: Array | None = None
 
     @cached_property
     def surrogate(self) -> Surrogate:
@@ -268,7 +277,14 @@ class LocalModel:
     @cached_property
     def polytope(self) -> Polytope:
         """The bounds and linear constraints on a prediction's `step`."""
-        return self.problem.polytope.around(self.center, self.unit)
+        return self.box.around(self.center, self.unit)
+
+    @cached_property
+    def scales(self) -> Array:
+        """Those of the violations that restoration reduces: the funnel's, or else the slopes'."""
+        if self.fixed_scales is not None:
+            return self.fixed_scales
+        return violation_scales(self.here.excess, self.here.gradients[1:])
 
     @cached_property
     def room(self) -> Array:

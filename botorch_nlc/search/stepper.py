@@ -5,6 +5,7 @@
     caller    3. evaluate    the trial point, and append it to the log
     learn     4. accept      it or not                                       (`acceptance`)
               5. update      the trust region and the model's blend weight   (`trust_region`)
+                             the lengths of the variables                    (`metric`)
     status    6. stop        or go on                                        (`termination`)
 
 Each ingredient owns its part of the frozen `State`. The `Stepper` maps one state to the next.
@@ -23,10 +24,11 @@ from botorch.models.model import Model
 from botorch_nlc._arrays import EPS, Array, require_finite, require_integer, require_number
 from botorch_nlc.models.base import Fitted
 from botorch_nlc.models.surrogate import training_shape
-from botorch_nlc.optim import TrustRegion
+from botorch_nlc.optim.translation import BoxedRegion
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.acceptance import (
+    Funnel,
     Incumbent,
     Merit,
     Verdict,
@@ -34,9 +36,10 @@ from botorch_nlc.search.acceptance import (
     compare_means,
     multipliers_at,
 )
+from botorch_nlc.search.metric import Metric
 from botorch_nlc.search.model import Fitter, ModelState, require_room
 from botorch_nlc.search.strategies import Strategy, Task, check_strategy, optimum, random_point
-from botorch_nlc.search.trust_region import BINDING, Region
+from botorch_nlc.search.trust_region import BINDING, Region, narrowing, short_of, singular_bounds
 from botorch_nlc.termination.gradient_check import wrong_gradients
 from botorch_nlc.termination.kkt import AssessedLog
 from botorch_nlc.termination.status import Status
@@ -81,12 +84,15 @@ class State:
         incumbent: None until an evaluation has given every gradient.
         trial: The point asked for, until the next evaluation is told.
         merit: That of the last step, unless no model chose it.
+        funnel: None before the first incumbent, and with the paper's merit.
     """
 
     region: Region
+    metric: Metric
     incumbent: Incumbent | None = None
     trial: Array | None = None
     merit: Merit | None = None
+    funnel: Funnel | None = None
     model: ModelState = field(default_factory=ModelState)
     counts: Counts = field(default_factory=Counts)
 
@@ -139,7 +145,9 @@ class Stepper:
 
     def initial_state(self) -> State:
         """The state before any evaluation."""
-        return State(Region(self.settings.initial_radius, self.settings.max_relative_variance))
+        settings, unit = self.settings, self.log.problem.unit
+        region = Region(settings.initial_radius, settings.max_relative_variance)
+        return State(region, Metric(unit if settings.scale else np.ones(len(unit)), unit))
 
     # Fit, and solve the subproblem.
 
@@ -175,7 +183,7 @@ class Stepper:
         best, multipliers = state.best.index, state.model.multipliers
         if multipliers is None:
             multipliers = self.log.assessments[best].multipliers[: len(self.log.y(best)) - 1]
-        where = best, self.unit(state), multipliers
+        where = best, self.unit(state), multipliers, self.trust_region(state).box
         return Fitter(self.log, self.settings, state.model, *where, most, extras)
 
     def fit(self, state: State, most: float = np.inf, extras: bool = True) -> tuple[State, Fitted]:
@@ -184,11 +192,17 @@ class Stepper:
         after, model = self.fitter(state, most, extras).fit(noisy, state.region.radius, self._seed)
         return replace(state, model=after), model
 
+    def trust_region(self, state: State) -> BoxedRegion:
+        """Around the incumbent. Blocked or near the funnel's edge, it restores by that measure."""
+        box, funnel, scales = short_of(*self._poles(state)), state.funnel, None
+        if funnel and (state.counts.infeasible or funnel.confines(self.log, state.best.index)):
+            scales = funnel.scales
+        return BoxedRegion(state.region.radius, x_scale=self.unit(state), box=box, scales=scales)
+
     def task(self, state: State, model: Model) -> Task:
         """The subproblem on a model."""
         variance = state.region.variance if training_shape(model)[0] >= _VARIANCE_FROM else None
-        unit = self.unit(state)
-        region = TrustRegion(state.region.radius, max_relative_variance=variance, x_scale=unit)
+        region = replace(self.trust_region(state), max_relative_variance=variance)
         # After a probe, the way out of a saddle lies where only a random start will look.
         probed = state.counts.infeasible >= _SADDLE_PROBES[0]
         restarts = max(self.settings.restarts, _SADDLE_STARTS * probed)
@@ -235,14 +249,41 @@ class Stepper:
 
     def learn(self, state: State, new: int) -> State:
         """Take in evaluation `new`."""
+        log, old, state = self.log, state.incumbent, self._judge(state, new)
+        if old is None:
+            return state
+        if state.funnel is not None and state.best.index == new:
+            state = replace(state, funnel=state.funnel.after(log, old.index, new))
+        if not self.settings.scale or new not in log.assessments or self.noise_matters(state):
+            return state
+        step = (log.x(new) - log.x(old.index)) / narrowing(*self._poles(state))
+        metric, factor = state.metric.learned(log, state.best.index, step)
+        region = replace(state.region, radius=factor * state.region.radius)
+        return replace(state, metric=metric, region=region)
+
+    def _begin(self, state: State, start: int) -> State:
+        """Make `start` the first incumbent, and size the ingredients by it."""
+        log, metric, region, funnel = self.log, state.metric, state.region, None
+        if self.settings.scale:
+            metric = Metric.at_start(log, start)
+            region = region.at_start(log, start, metric.unit)
+        if self.settings.merit == "adaptive":
+            funnel = Funnel.at_start(log, start, metric.unit)
+        return State(region, metric, Incumbent(start), funnel=funnel)
+
+    def _judge(self, state: State, new: int) -> State:
+        """Accept evaluation `new` or not, and adapt the trust regions to that."""
         log, x = self.log, self.log.x(new)
         usable = new in log.assessments and log.problem.admits(x)
         trial, state = state.trial, replace(state, trial=None)
         if state.incumbent is None:
-            return replace(state, incumbent=Incumbent(new) if usable else None)
+            return self._begin(state, new) if usable else state
         if trial is None or self.distance(state, x, trial) > self.leeway(state, trial):
             return self._learn_beside(state, new) if usable else state
         best, length = state.best, self.length(state, x)
+        if self.settings.anchor and (landed := singular_bounds(log, best.index, new)).any():
+            state = replace(state, region=state.region.after_landing(landed))
+            return state.counted(stalled=state.counts.stalled + 1)
         if not usable:
             promising = False
             if new in log.partial and state.merit is not None:
@@ -257,8 +298,11 @@ class Stepper:
         return self._update(state, verdict, length)
 
     def _compare(self, state: State, new: int, merit: Merit | None) -> Verdict:
-        old, rejected = state.best.index, state.counts.rejected
-        return compare(self.log, old, new, merit, self.settings, self.tol, rejected)
+        log, old, funnel = self.log, state.best.index, state.funnel
+        if funnel is not None and not funnel.admits(log, old, new, self.tol):
+            return Verdict(False)
+        verdict = compare(log, old, new, merit, self.settings, self.tol, state.counts.rejected)
+        return verdict if funnel is None else verdict._replace(room=funnel.room(log, new, merit))
 
     def _update(self, state: State, verdict: Verdict, length: float) -> State:
         """Count a judged step of this length, and adapt the trust regions to it."""
@@ -352,7 +396,13 @@ class Stepper:
 
     def unit(self, state: State) -> Array:
         """The lengths in which distances and the trust region are measured."""
-        return self.log.problem.unit if self.settings.scale else np.ones(len(self.log.problem.x0))
+        return state.metric.unit * narrowing(*self._poles(state))
+
+    def _poles(self, state: State) -> tuple[Array, Problem, Array]:
+        """The poles, of which the paper's method knows nothing; the problem; and the incumbent."""
+        problem = self.log.problem
+        x = problem.start if state.incumbent is None else self.log.x(state.best.index)
+        return np.where(self.settings.anchor, state.region.poles(problem), np.nan), problem, x
 
     def distance(self, state: State, a: Array, b: Array) -> float:
         """That between two points."""

@@ -25,9 +25,9 @@ from botorch_nlc.acquisition import (
 )
 from botorch_nlc.acquisition.base import MomentAcquisition, Moments
 from botorch_nlc.constraints import OutputConstraints
-from botorch_nlc.optim import TrustRegion
 from botorch_nlc.optim.driver import Request
 from botorch_nlc.optim.subproblem import violation_scales
+from botorch_nlc.optim.translation import BoxedRegion
 from botorch_nlc.problem.log import Log
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.acceptance import Merit, multipliers_at
@@ -49,7 +49,7 @@ class Task:
     best: int
     model: Model
     settings: Settings
-    region: TrustRegion
+    region: BoxedRegion
     restarts: int
     seed: int
 
@@ -57,7 +57,9 @@ class Task:
     def local(self) -> LocalModel:
         """The model, seen from the incumbent."""
         unit = self.region.radius * np.array(self.region.x_scale)
-        return LocalModel(self.log.problem, self.model, self.log.x(self.best), unit)
+        problem, center = self.log.problem, self.log.x(self.best)
+        box = self.region.cut(problem.polytope)
+        return LocalModel(problem, self.model, center, unit, box, self.region.across)
 
     @cached_property
     def scales(self) -> Array:
@@ -126,9 +128,8 @@ class Task:
 
     def keeps_violation(self, x: Array) -> bool:
         """Whether the model predicts that `x` is no nearer to feasibility than the incumbent."""
-        here = self.local.here
-        gaps = np.array([here.excess, self.local.predict(x).excess])
-        before, after = np.linalg.norm(gaps / violation_scales(gaps[0], here.gradients[1:]), axis=1)
+        gaps = np.array([self.local.here.excess, self.local.predict(x).excess])
+        before, after = np.linalg.norm(gaps / self.local.scales, axis=1)
         return bool(before - after < _FUTILE * min(before, 1.0))
 
     def polished(self, x: Array) -> Array:
@@ -139,7 +140,7 @@ class Task:
         that plane may be a saddle.
         """
         log, center, unit = self.log, self.local.center, self.local.unit
-        box, step = log.problem.polytope, (x - center) / unit
+        box, step = self.local.box, (x - center) / unit
         near = _SNAP * np.linalg.norm(step) * unit
         if len(log.good) == 1 and self.settings.anchor:
             idle = log.problem.free & ~log.y(self.best)[:, 1:].any(axis=0) & (np.abs(step) < 1e-6)
@@ -170,7 +171,7 @@ class _Dimensionless(MomentAcquisition):
         self._unit = local.unit if settings.scale else np.ones(len(local.unit))
         self._constraints = limits.rescaled(offset, np.ones(len(offset)))
         if kind is ExactAugmentedLagrangian:
-            options["bounds"] = local.problem.polytope.around(local.center, self._unit)
+            options["bounds"] = local.box.around(local.center, self._unit)
         elif kind is FeasibilityWeightedImprovement:
             options["best_f"] = local.surrogate.value[0] - offset[0]
         scaled = limits.rescaled(offset, self._scales).as_dict()

@@ -1,9 +1,20 @@
-"""How the trust regions follow the verdicts on the steps (Nocedal and Wright, algorithm 4.1)."""
+"""How the trust regions follow the verdicts on the steps (Nocedal and Wright, algorithm 4.1).
+
+A function may be singular on a bound, as `sqrt(x)` is at zero. A step then keeps a fraction of the
+distance to that pole, and the region narrows near it, as in Coleman and Li (1996). A bound counts
+as ordinary until a step that lands on it shows otherwise.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from botorch_nlc._arrays import Array, Mask
+from botorch_nlc.linalg.qp import shortest_step
+from botorch_nlc.problem.log import Log
+from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
 from botorch_nlc.search.acceptance import Verdict
 
@@ -14,6 +25,9 @@ _BEYOND = 1.5  # The same, for a companion that has won its round.
 _SHORT_OF = 0.9  # The same, where the values were good and only the gradients are missing.
 _CUT = 0.1  # The fraction of the radius that outlasts one step, however short.
 _RANGE = 1e3  # The radius sets the subproblem's units, so it stays within this factor of the steps.
+_NEWTON = 3.0  # First radii, in which the objective's slope is taken to vanish.
+_KEPT = 1 / 3  # The fraction of its distance from a pole that a step keeps.
+_ABRUPT = 10.0  # A slope that changes this much more than the values do is singular.
 
 
 @dataclass(frozen=True)
@@ -24,11 +38,52 @@ class Region:
         radius: Of the ball, in scaled variables.
         variance: The limit on the objective's relative variance.
         binding: Whether either held the trial point back.
+        singular: One for each lower and each upper bound that has proved singular, in two rows.
     """
 
     radius: float
     variance: float | None
     binding: bool = False
+    singular: Array | None = None
+
+    def at_start(self, log: Log, start: int, unit: Array) -> Region:
+        """Shorten the first radius to the projected gradient step, if that is short.
+
+        Near a KKT point the constraints absorb nearly all of the objective's gradient.
+        """
+        problem, y = log.problem, log.y(start)
+        box, slopes = (
+            problem.polytope.around(log.x(start), unit),
+            (y[:, 1:] * unit)[:, problem.free],
+        )
+        if not 0 < (slope := np.linalg.norm(slopes[0])) < np.inf:
+            return self
+        descent = -_NEWTON * self.radius * slopes[0] / slope
+        rows = np.vstack([slopes[1:], box.rows])
+        lower = np.append(problem.limits.lower - y[1:, 0], box.row_lower) - rows @ descent
+        upper = np.append(problem.limits.upper - y[1:, 0], box.row_upper) - rows @ descent
+        reach = 2 * _NEWTON * self.radius
+        back = shortest_step(rows, lower, upper, box.lower - descent, box.upper - descent, reach)
+        if back is None:
+            return self
+        radius = float(np.linalg.norm(descent + back)) / 0.8
+        return replace(self, radius=min(max(radius, self.radius / _RANGE), self.radius))
+
+    def poles(self, problem: Problem) -> Array:
+        """Where each variable is singular below and above, or NaN.
+
+        A positive bound far below the start is taken to guard a pole at zero.
+        """
+        box, poles = problem.polytope, np.full((2, len(problem.x0)), np.nan)
+        poles[0, (box.lower > 0) & (box.lower < problem.start / _RANGE)] = 0.0
+        if self.singular is None:
+            return poles
+        return np.where(self.singular > 0, [box.lower, box.upper], poles)
+
+    def after_landing(self, landed: Mask) -> Region:
+        """Mark these bounds as singular. The other variables keep their radius."""
+        known = 0.0 if self.singular is None else self.singular
+        return replace(self, singular=np.maximum(landed, known))
 
     def after_failure(self, length: float, promising: bool) -> Region:
         """Back off from a step of this length that gave no gradients, or nothing at all."""
@@ -43,7 +98,7 @@ class Region:
         radius, variance, factor = self.radius, self.variance, 1.0
         if verdict.accepted and self.binding and verdict.ratio > _POOR:
             growth = _LEAP if abs(verdict.ratio - 1) < _ACCURATE else _GROW
-            radius, factor = max(radius, growth * length), _GROW
+            radius, factor = max(radius, min(growth, verdict.room) * length), _GROW
         elif verdict.accepted:
             radius = min(radius, max(_RANGE * length, _CUT * radius))
         elif rejected % settings.patience == 0 and length > 0:
@@ -52,3 +107,33 @@ class Region:
         if variance is not None and (first := settings.max_relative_variance) is not None:
             variance = min(max(variance * factor, first / 16), first * 4)
         return replace(self, radius=radius, variance=variance)
+
+
+def short_of(poles: Array, problem: Problem, x: Array) -> Array:
+    """The lower and upper bounds on a step from `x`, by the fraction-to-the-boundary rule."""
+    ends, gaps = np.array([problem.polytope.lower, problem.polytope.upper]), x - poles
+    return np.where(np.abs(gaps) > 0, np.clip(poles + _KEPT * gaps, *ends), ends)
+
+
+def narrowing(poles: Array, problem: Problem, x: Array) -> Array:
+    """The factor on each variable's length at `x`: the root of its distance from a pole."""
+    gaps = np.abs(x - poles) / problem.unit
+    return np.asarray(np.sqrt(np.where(gaps > 0, gaps, 1.0).min(0, initial=1.0)))
+
+
+def singular_bounds(log: Log, old: int, new: int) -> Mask:
+    """The bounds on which a step has landed, if it failed there or met a wall.
+
+    At a wall, the slope of the objective or of a violated constraint changes only at the very end
+    of the step, and then vastly. For `x^p` it changes by `p` times the departure from the tangent.
+    """
+    box, step = log.problem.polytope, log.x(new) - log.x(old)
+    ends = np.array([box.lower, box.upper])
+    landed = np.abs(log.x(new) - ends) < np.abs(log.x(old) - ends) / _RANGE
+    if new not in log.good:
+        return np.asarray(landed & log.evaluations[new].failed)
+    change, slope = log.y(new) - log.y(old), log.y(old)[:, 1:] @ step
+    parts = change[:, 1:] * step
+    walls = np.abs(parts.sum(1)) > _ABRUPT * (np.abs(change[:, 0] - slope) + np.abs(slope))
+    parts = np.abs(parts[walls & np.append(True, log.problem.excess(log.y(new)[:, 0]) != 0)])
+    return np.asarray(landed & (_ABRUPT * parts >= parts.max(1, keepdims=True)).any(0))

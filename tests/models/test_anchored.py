@@ -195,3 +195,17 @@ def test_a_model_list_conditions_it():
 def test_no_points_have_no_gradients():
     model, X, _, _ = model_of(4, 3)
     assert model.gradient_posterior(X[:0]).mean.shape == (0, 3)
+
+
+@pytest.mark.parametrize(("d", "kept"), [(6, 1.0), (9, 0.5), (12, 0.0), (13, 0.0)])
+def test_the_blend_sets_in_by_degrees_as_the_variables_grow(d, kept):
+    generator = torch.Generator().manual_seed(0)
+    X = torch.rand(8, d, generator=generator, dtype=torch.double)
+    Y = torch.stack([X.cosh().sum(1), X.exp().sum(1)], 1)
+    dY, weights = torch.stack([X.sinh(), X.exp()], 1), torch.tensor([1.0, 0.5])
+
+    def bend(trust):
+        model = AnchoredGP(X, Y, dY, x_best=X[0], multipliers=weights, trust=trust)
+        return (model.posterior(X[1:2]).mean[0, 1] - Y[0, 1] - dY[0, 1] @ (X[1] - X[0])).item()
+
+    assert bend(1.0) > 0.1 and bend(0.0) == pytest.approx(kept * bend(1.0), abs=1e-9)

@@ -11,7 +11,7 @@ from botorch_nlc._arrays import TINY, Array, Indices, Mask
 
 _STEEP = 3.0  # See `too_steep`.
 _RECENT = 3  # The latest evaluations, which a GP always sees.
-_FEW = 12  # Variables, of which a data region can learn all that there is to know.
+FEW = 12  # Variables, of which a data region can learn all that there is to know.
 _SPARSE = 0.1  # The fraction of the variables up to which an output counts as sparse.
 _STILL = 1e-9  # A variable that makes up less of a step than this has not moved.
 _WORK, _LEAST = 1e6, 6  # Entries of all the small covariances together; the fewest points.
@@ -134,15 +134,15 @@ class Region:
         off = (~self.has_gradient & (np.abs(self.rest) > 1e-10 * size)).any(axis=0)
         nonlinear[off & ~nonlinear.any(axis=1)] = moved
         nonlinear &= self.free
-        own = nonlinear.sum(1) <= max(_FEW, _SPARSE * self.free.sum())
+        own = nonlinear.sum(1) <= max(FEW, _SPARSE * self.free.sum())
         # A crowd of outputs in the same variables is better served by one kernel, and sooner.
-        dense = np.flatnonzero(own & (nonlinear.sum(1) > _FEW // 2))
+        dense = np.flatnonzero(own & (nonlinear.sum(1) > FEW // 2))
         keys = np.packbits(nonlinear[dense], axis=1)
         _, kind, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-        own[dense[counts[kind.ravel()] > _FEW]] = False
+        own[dense[counts[kind.ravel()] > FEW]] = False
         # Where the slope of a variable at rest has changed, any that moved may have changed it.
         wide = nonlinear | (moved & (nonlinear & ~moved).any(axis=1, keepdims=True))
-        return np.where((~own | (wide.sum(1) <= _FEW))[:, None], wide, nonlinear & moved), own
+        return np.where((~own | (wide.sum(1) <= FEW))[:, None], wide, nonlinear & moved), own
 
     def sample(self, outputs: Indices, columns: Indices, weights: Array, count: int) -> Sample:
         """The `count` points that are nearest in each kernel's own `g x k` columns."""

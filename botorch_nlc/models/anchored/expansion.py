@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from botorch_nlc._arrays import TINY, Array, Indices
 from botorch_nlc.gp.likelihood import KernelConfig
 from botorch_nlc.gp.posterior import KernelSum, relative_variance
-from botorch_nlc.models.anchored.data import Region, Sample, affordable_points
+from botorch_nlc.models.anchored.data import FEW, Region, Sample, affordable_points
 from botorch_nlc.models.anchored.fit import Choice, Design, Scan, Warp, fit_curvature
-from botorch_nlc.models.anchored.quasi_newton import Quadratic, bfgs, completion
+from botorch_nlc.models.anchored.quasi_newton import Quadratic, bfgs, completion, widened
 
 # A Hessian takes a point for each variable, and a few to spare; up to this many regions' worth.
 _SPARE, _MOST = 4, 2
@@ -140,7 +140,8 @@ class Expansion:
     linear in its data, so their means add up to the Lagrangian's own.
 
     With `trust` below one, the shared outputs' means move towards the model of quasi-Newton SQP:
-    tangent planes, with the BFGS Hessian of their Lagrangian added to the objective.
+    tangent planes, with the BFGS Hessian of their Lagrangian added to the objective. So do those
+    with a GP of their own, in part: not at all in half of `FEW` variables, and fully in `FEW`.
 
     Args:
         region: The data.
@@ -155,7 +156,9 @@ class Expansion:
     ) -> None:
         self.value, self.gradient = region.values[region.anchor], region.gradient
         self.groups: list[Group] = []
-        self.shared: Group | None = None
+        self._shared: Group | None = None
+        self._config, self._fitted, self._doubts = config, fitted, list[float]()
+        self._bfgs = self._unseen = Quadratic.zero(len(rate))
         patterns, own = region.patterns()
         widths = patterns.sum(1)
         count = affordable_points(widths[own & (widths > 0)], fitted)
@@ -164,99 +167,108 @@ class Expansion:
             columns = np.nonzero(patterns[outputs[:, 0]])[1].reshape(-1, width)
             sample = region.sample(outputs, columns, np.ones(outputs.shape), count)
             self.groups.append(Group(outputs, columns, sample, rate[columns], config, count))
+            self._doubts.append(max(2 * width / FEW - 1, 0.0) if width <= FEW else 0.0)
         if not own.all():
             seen = np.flatnonzero(patterns[~own].any(axis=0))
-            self._share(region, np.flatnonzero(~own), seen, rate, weights, config, fitted)
+            self._share(region, np.flatnonzero(~own), seen, rate, weights)
+        if weights is not None:
+            self._bfgs = self._quasi_newton(region, weights)
 
     def _share(
-        self,
-        region: Region,
-        outputs: Indices,
-        columns: Indices,
-        rate: Array,
-        weights: Array | None,
-        config: KernelConfig,
-        fitted: int,
+        self, region: Region, outputs: Indices, columns: Indices, rate: Array, weights: Array | None
     ) -> None:
+        """Fit the one kernel of the outputs that have none of their own."""
         known = weights is not None and weights[outputs].any()
         sizes = np.linalg.norm(self.gradient[outputs], axis=1)
         mix = weights[outputs] if weights is not None and known else 1 / np.where(sizes, sizes, 1.0)
-        count = int(np.clip(len(columns) + _SPARE, fitted, _MOST * fitted))
+        count = int(np.clip(len(columns) + _SPARE, self._fitted, _MOST * self._fitted))
         sample = region.sample(outputs[None], columns[None], mix[None], count)
-        group = self.shared = Group(
-            outputs[None], columns[None], sample, rate[None, columns], config, fitted
+        self._shared = group = Group(
+            outputs[None], columns[None], sample, rate[None, columns], self._config, self._fitted
         )
         self.groups.append(group)
-        self._columns, origin = columns, np.zeros(len(rate))
-        self._bfgs = self._unseen = Quadratic(
-            np.zeros(len(columns)), np.zeros((0, len(columns))), np.zeros(0)
-        )
-        if not known:
-            return
-        self._unseen = completion(
-            sample.steps[0, sample.observed[0, :, 1]],
-            _as_operator(group.hessian(origin, mix[None])),
-            _as_operator(group.kernel_hessian(origin, mix[None])),
-        )
+        self._doubts.append(1.0)
+        if known:
+            origin = np.zeros(len(rate))
+            self._unseen = completion(
+                sample.steps[0, sample.observed[0, :, 1]],
+                _as_operator(group.hessian(origin, mix[None])),
+                _as_operator(group.kernel_hessian(origin, mix[None])),
+            ).among(columns, len(rate))
+
+    def _quasi_newton(self, region: Region, weights: Array) -> Quadratic:
+        """The BFGS Hessian of the part of the Lagrangian whose GPs are in doubt."""
+        mix, rate = np.zeros(len(weights)), np.zeros(len(region.unit))
+        seen = np.zeros(len(rate), dtype=bool)
+        for group, doubt in zip(self.groups, self._doubts, strict=True):
+            mix[group.outputs] = doubt * weights[group.outputs]
+            used = mix[group.outputs].any(axis=1)
+            seen[group.columns[used]] = True
+            np.maximum.at(rate, group.columns[used], group.warp.rate[used, 0])
+        if not seen.any():
+            return self._bfgs
+        outputs, columns = np.flatnonzero(mix), np.flatnonzero(seen)
         complete = np.flatnonzero(region.has_gradient[:, outputs].all(axis=1))
-        gradients = np.array([mix @ region.jacobians[i, outputs] for i in complete]) * region.unit
-        # A power of a positive variable bends in proportion to its slope over its size.
-        shape, positive = np.ones(len(columns)), group.warp.rate[0, 0] > 0
+        gradients = np.array([mix[outputs] @ region.jacobians[i, outputs] for i in complete])
+        # The curvature of a power of a positive variable is as its gradient over its size.
+        shape, positive = np.ones(len(columns)), rate[columns] > 0
         if positive.any():
-            curvatures = (np.abs(mix) @ np.abs(sample.gradient[0]) * group.warp.rate[0, 0])[
-                positive
-            ]
+            curvatures = (np.abs(mix) @ np.abs(self.gradient) * rate)[columns][positive]
             curvatures += 1e-2 * np.median(curvatures) + TINY**0.25
             shape[positive] = curvatures / np.exp(np.log(curvatures).mean())
-        self._bfgs = bfgs(region.steps[np.ix_(complete, columns)], gradients[:, columns], shape)
+        steps = region.steps[np.ix_(complete, columns)]
+        return bfgs(steps, (gradients * region.unit)[:, columns], shape).among(columns, len(rate))
+
+    def _weighted(self, trust: float) -> Iterator[tuple[Group, float]]:
+        """Each group, with the weight of its GP."""
+        return ((g, 1 - (1 - trust) * d) for g, d in zip(self.groups, self._doubts, strict=True))
+
+    def _extra(self, vector: Array, trust: float) -> Array:
+        """The product with the Hessian that the objective gains."""
+        return trust * self._unseen(vector) + (1 - trust) * self._bfgs(vector)
 
     def changes(self, step: Array, trust: float) -> tuple[Array, Array]:
         """The `m` means less their values at the anchor, and their `m x d` Jacobian."""
         values, jacobian = self.gradient @ step, self.gradient.copy()
-        for group in self.groups:
-            weight = trust if group is self.shared else 1.0
+        for group, weight in self._weighted(trust):
             value, gradient = group.rest(step)
             values[group.outputs] += weight * value
             jacobian[group.outputs[..., None], group.columns[:, None]] += weight * gradient
-        if self.shared is not None:
-            own = step[self._columns]
-            product = trust * self._unseen(own) + (1 - trust) * self._bfgs(own)
-            values[0] += product @ own / 2
-            jacobian[0, self._columns] += product
+        product = self._extra(step, trust)
+        values[0] += product @ step / 2
+        jacobian[0] += product
         return values, jacobian
 
     def hessian(self, step: Array, weights: Array, trust: float, unit: Array) -> Array:
         """The `d x d` Hessian of the weighted sum of the means, with respect to `step / unit`."""
-        d = len(step)
-        total = np.zeros((d, d))
-        for group in reversed(self.groups):  # The shared one comes first, and fills the matrix.
-            mix, columns = weights[group.outputs], group.columns
-            if group is self.shared:
-                diagonal, left, right = (part[0] for part in group.hessian(step, trust * mix))
-                for weight, extra in ((trust, self._unseen), (1 - trust, self._bfgs)):
-                    if weight * weights[0]:
-                        diagonal = diagonal + weight * weights[0] * extra.diagonal
-                        signed = weight * weights[0] * extra.signs[:, None] * extra.rows
-                        left, right = np.vstack([left, signed]), np.vstack([right, extra.rows])
-                wide = np.zeros((2, len(left), d))
-                wide[:, :, columns[0]] = left, right
-                wide *= unit
-                np.matmul(wide[0].T, wide[1], out=total)
-                total[columns[0], columns[0]] += diagonal * unit[columns[0]] ** 2
-            elif mix.any():
-                diagonal, left, right = group.hessian(step, mix)
+        d, blend = len(step), weights[0] * np.array([trust, 1 - trust])
+        terms = [q.factors(w) for q, w in zip((self._unseen, self._bfgs), blend, strict=True)]
+        small = []
+        for group, weight in self._weighted(trust):
+            if not (mix := weight * weights[group.outputs]).any():
+                continue
+            diagonal, left, right = group.hessian(step, mix)
+            if group is self._shared:
+                terms.append(
+                    [widened(part[0], group.columns[0], d) for part in (diagonal, left, right)]
+                )
+            else:
                 blocks = left.swapaxes(1, 2) @ right
                 np.einsum("gii->gi", blocks)[...] += diagonal
-                blocks *= unit[columns][:, None] * unit[columns][:, :, None]
-                index = columns[:, :, None] * d + columns[:, None]
-                np.add.at(total.ravel(), index.ravel(), blocks.ravel())
+                small.append((group.columns, blocks))
+        diagonals, lefts, rights = zip(*terms, strict=True)
+        total = (np.vstack(lefts) * unit).T @ (np.vstack(rights) * unit)
+        total.flat[:: d + 1] += sum(diagonals) * unit**2
+        for columns, blocks in small:
+            blocks *= unit[columns][:, None] * unit[columns][:, :, None]
+            index = columns[:, :, None] * d + columns[:, None]
+            np.add.at(total.ravel(), index.ravel(), blocks.ravel())
         return total
 
     def hessian_product(self, step: Array, vectors: Array, trust: float) -> Array:
         """The sum over the outputs of each mean's Hessian times its row of `vectors`."""
         total = np.zeros(len(step))
-        for group in self.groups:
-            weight = trust if group is self.shared else 1.0
+        for group, weight in self._weighted(trust):
             rows = vectors[group.outputs[..., None], group.columns[:, None]]
             for i in np.flatnonzero(rows.any(axis=(0, 2))):
                 mix = np.zeros(group.outputs.shape)
@@ -266,10 +278,7 @@ class Expansion:
                     diagonal * rows[:, i] + (rows[:, i, None] @ left.swapaxes(1, 2) @ right)[:, 0]
                 )
                 np.add.at(total, group.columns, product)
-        if self.shared is not None:
-            own = vectors[0, self._columns]
-            total[self._columns] += trust * self._unseen(own) + (1 - trust) * self._bfgs(own)
-        return total
+        return total + self._extra(vectors[0], trust)
 
     def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
         """The variances of `outputs`, and their Jacobian."""

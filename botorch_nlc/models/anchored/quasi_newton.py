@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._arrays import TINY, Array, Indices
 
 Product: TypeAlias = Callable[[Array], Array]  # Of rows with a Hessian.
 
@@ -17,12 +17,35 @@ _DAMPING = 0.2  # Powell's: Nocedal and Wright, procedure 18.2.
 _FAINT = 1e-2  # A direction that the steps span less than this would magnify third derivatives.
 
 
+def widened(rows: Array, columns: Indices, d: int) -> Array:
+    """Rows that have entries for some `columns`, with zeros for the rest of `d`."""
+    wide = np.zeros((*rows.shape[:-1], d))
+    wide[..., columns] = rows
+    return wide
+
+
 class Quadratic(NamedTuple):
     """The Hessian `diag(diagonal) + rows' diag(signs) rows`."""
 
     diagonal: Array
     rows: Array
     signs: Array
+
+    @classmethod
+    def zero(cls, d: int) -> Quadratic:
+        """No curvature in `d` variables."""
+        return cls(np.zeros(d), np.zeros((0, d)), np.zeros(0))
+
+    def among(self, columns: Indices, d: int) -> Quadratic:
+        """The same, where its variables are these of `d`."""
+        return Quadratic(
+            widened(self.diagonal, columns, d), widened(self.rows, columns, d), self.signs
+        )
+
+    def factors(self, weight: float) -> list[Array]:
+        """A multiple of it, as `diag(diagonal) + left' right`."""
+        rows = self.rows if weight else self.rows[:0]
+        return [weight * self.diagonal, weight * self.signs[: len(rows), None] * rows, rows]
 
     def __call__(self, vectors: Array) -> Array:
         """Its product with one vector, or with each of several rows."""
@@ -76,7 +99,7 @@ def completion(steps: Array, whole: Product, learned: Product) -> Quadratic:
     lengths = np.linalg.norm(steps, axis=1)
     moved = lengths > TINY**0.25
     if not moved.any():
-        return Quadratic(np.zeros(k), np.zeros((0, k)), np.zeros(0))
+        return Quadratic.zero(k)
     _, sizes, rows = np.linalg.svd(steps[moved] / lengths[moved, None], full_matrices=False)
     firm = rows[sizes > _FAINT * sizes[0]]
     values, vectors = np.linalg.eigh(whole(firm) @ firm.T)
