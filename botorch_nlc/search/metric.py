@@ -19,7 +19,7 @@ from botorch_nlc.problem.problem import Problem
 
 _NEGLIGIBLE = 1e-10  # A smaller fraction of a gradient is rounding error.
 _REACH = 7.0  # The most by which one Jacobian moves the logarithm of a length.
-_STEPS, _ENTRIES = 20, 5e6  # The recent steps that count, as far as their Jacobians are affordable.
+_STEPS, _ENTRIES = 20, 5e6  # The recent steps that count, thinned to afford their Jacobians.
 _PRIOR_STEPS = 0.3  # The steps that a variable which has not moved is taken to have made.
 _SCATTER = 1.4  # Of the logarithms of the estimate, on problems that are well scaled.
 _RANGED = 1.5  # The same is this much larger beside a guess that comes from two bounds.
@@ -50,7 +50,7 @@ class Metric:
 
         The last `step` keeps its length in radii, since the radius has just been fitted to it.
         """
-        recent = log.good[1:][-int(np.clip(_ENTRIES / log.y(best).size, 3, _STEPS)) :]
+        recent = log.good[1:][-_STEPS:][:: 1 + int(_STEPS * log.y(best).size / _ENTRIES)]
         estimate = _equilibrate_changes(log, best, recent, self.first)
         unit = _shrink_to_guess(log.problem, estimate, len(recent))
         stretch = np.linalg.norm(step / unit) / np.linalg.norm(step / self.unit)
