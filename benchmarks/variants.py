@@ -76,7 +76,8 @@ def published(workers):
         [name, *(" · ".join(c) for c in counts), sum(map(int, "".join(counts))), "-"]
         for name, counts in PUBLISHED.items()
     ]
-    by_size(grid(SETS["paper"], ["paper strong", "paper lagrangian"], workers, 300), rows)
+    runs = grid(SETS["paper"], ["paper strong", "paper lagrangian"], workers, 300)
+    by_size({name.replace("paper", "our"): mine for name, mine in runs.items()}, rows)
 
 
 def baselines(workers):
