@@ -36,7 +36,7 @@ test-mpi: $(MPI)/.done
 
 # Run the notebooks and store their outputs.
 tutorials: dev
-	$(BIN)/jupyter execute --inplace tutorials/*.ipynb
+	$(BIN)/python tutorials/store_outputs.py
 
 # The manual as a site, in build/docs. Warnings are errors.
 docs: .venv/.docs

@@ -68,6 +68,13 @@ def test_a_script(script, printed, capsys):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_tutorial_stores_no_warnings_and_no_timings(path):
+    for cell in nbformat.read(path, 4).cells:
+        assert "execution" not in cell.metadata
+        assert "stderr" not in [output.get("name") for output in cell.get("outputs", [])]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_tutorial_is_stored_with_its_pictures_and_draws_them_again(path, tmp_path, monkeypatch):
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
