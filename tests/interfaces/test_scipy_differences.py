@@ -150,6 +150,17 @@ def test_a_forward_difference_that_straddles_the_minimum_still_succeeds():
     assert result.success and result.fun == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_overshoot_in_one_variable_leaves_another_the_way_that_it_has_come(seed):
+    def fun(x):
+        return 1e4 * (x[0] - 2.0**-27) ** 2 + (x[1] - 1) ** 2
+
+    x0 = [0.0, 3.0 + 3e-12 * np.random.default_rng(seed).normal(size=2)[1]]
+    with pytest.warns(RuntimeWarning, match="inferred"):
+        result = botorch_nlc.minimize(fun, x0)
+    assert result.success and result.fun < 1e-8 and result.nfev < 80
+
+
 def test_a_long_probe_may_fail(minimize):
     def fun(x):
         if abs(x[1] - 3) > 0.1:

@@ -103,8 +103,8 @@ class Overshoots(Safeguard):
         if not is_observed:
             blame = step / state.metric.x_scale**2
         # Within the way that a variable has come, it is the model that errs and not the guess.
-        worst = np.argmax(np.abs(blame * step))
-        wanted = max(wanted, abs((state.center(log) - log.problem.start)[worst] / step[worst]))
+        borne_out = np.abs(state.center(log) - log.problem.start) / (np.abs(step) + TINY)
+        wanted = max(wanted, borne_out[np.argmax(np.abs(blame * step))])
         if not is_observed:  # The shorter step must still show in the values.
             wanted = max(wanted, abs(weights[row]) * error / merit.predicted_reduction)
         is_quadratic = secant.misfit <= _QUADRATIC_MISFIT * secant.bend
@@ -113,8 +113,8 @@ class Overshoots(Safeguard):
         if not is_quadratic:
             known = state.recall(Overshot) or Overshot(np.zeros(0))
             state = state.remember(Overshot(np.append(known.indices, trial)))
-        if not is_observed:  # Nothing tells which variables are to blame.
-            shortened = state.metric.shortened(np.full(len(step), wanted))
+        if not is_observed:  # Only the way that it has come then clears a variable of blame.
+            shortened = state.metric.shortened(np.clip(borne_out, wanted, 1.0))
             return replace(state, metric=shortened).with_radius(length)
         return _backed_off(log, state, trial, wanted, blame)
 
