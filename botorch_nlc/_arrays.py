@@ -26,7 +26,7 @@ SUM_ROUNDING = 16 * EPS
 # The relative error that a simulation's values are taken to have, after many such sums.
 VALUE_ROUNDING = 1e3 * EPS
 
-_TOO_LARGE = "This method works on dense Jacobians and Hessians; use a sparse solver such as IPOPT."
+_TOO_LARGE = "This method holds the gradients of its outputs densely; use IPOPT or the like."
 
 
 def require_memory(entries: int, what: str, advice: str = _TOO_LARGE) -> None:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
+from scipy.sparse import csr_array, issparse
 from torch import Tensor
 
 from botorch_nlc._arrays import (
@@ -23,6 +24,15 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.linalg.differences import difference_offsets
 from botorch_nlc.linalg.limits import StepLimits, excess
+from botorch_nlc.linalg.products import (
+    Matrix,
+    compacted,
+    largest_entries,
+    norms_of,
+    over_rows,
+    stacked,
+    times_columns,
+)
 from botorch_nlc.linalg.qp import shortest_step
 
 __all__: list[str] = []
@@ -45,7 +55,7 @@ def parse_limits(lower: Any, upper: Any, name: str, size: int | None = None) -> 
     for side, default in ((lower, -np.inf), (upper, np.inf)):
         if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
             entries = side.flat if isinstance(side, np.ndarray) else side
-            side = [_entry(v, default, name) for v in entries]
+            side = [v if type(v) is float else _entry(v, default, name) for v in entries]
         sides.append(as_vector(default if side is None else side, name))
     size = max(len(side) for side in sides) if size is None else size
     if any(len(side) not in (1, size) for side in sides):
@@ -135,11 +145,14 @@ class OutputConstraints:
 
 @dataclass(frozen=True)
 class Polytope:
-    """`lower <= x <= upper` and `row_lower <= rows @ x <= row_upper`."""
+    """`lower <= x <= upper` and `row_lower <= rows @ x <= row_upper`.
+
+    The rows are a sparse matrix if they are many and mostly zero, however they were given.
+    """
 
     lower: Array
     upper: Array
-    rows: Array
+    rows: Matrix
     row_lower: Array
     row_upper: Array
 
@@ -149,16 +162,18 @@ class Polytope:
         lower, upper = parse_limits(*_sides_of(bounds, dim), "bounds", dim)
         if linear is None:
             linear = []
-        blocks = [(np.zeros((0, dim)), np.zeros(0), np.zeros(0))]
+        blocks: list[tuple[Matrix, Array, Array]] = [(np.zeros((0, dim)), np.zeros(0), np.zeros(0))]
         for i, block in enumerate(linear if isinstance(linear, list | tuple) else [linear]):
             name = f"linear constraint {i}"
             if not isinstance(block, LinearConstraint):
                 raise TypeError(f"{name} must be a scipy.optimize.LinearConstraint, got {block!r}.")
-            rows = require_finite(np.atleast_2d(as_array(block.A, name)), name)
+            rows = _read_rows(block.A, name)
             if rows.shape[1] != dim:
                 raise ValueError(f"{name} has {rows.shape[1]} columns for {dim} variables.")
-            blocks.append((rows, *parse_limits(block.lb, block.ub, name, len(rows))))
-        return cls(lower, upper, *(np.concatenate(part) for part in zip(*blocks, strict=True)))
+            blocks.append((rows, *parse_limits(block.lb, block.ub, name, rows.shape[0])))
+        matrices, lowers, uppers = zip(*blocks, strict=True)
+        rows = compacted(stacked(*matrices))
+        return cls(lower, upper, rows, np.concatenate(lowers), np.concatenate(uppers))
 
     @classmethod
     def from_botorch(
@@ -176,7 +191,7 @@ class Polytope:
             raise ValueError(f"bounds must have shape 2 x d, got {box.shape}.")
         dim = box.shape[1]
         linear = [
-            _dense_row(row, f"{name}[{i}]", dim, equality)
+            _botorch_row(row, f"{name}[{i}]", dim, equality)
             for name, given, equality in (
                 ("inequality_constraints", inequality_constraints, False),
                 ("equality_constraints", equality_constraints, True),
@@ -196,21 +211,26 @@ class Polytope:
         """The variables that their bounds do not pin."""
         return self.lower < self.upper
 
+    @property
+    def num_rows(self) -> int:
+        """The number of linear constraints."""
+        return self.rows.shape[0]
+
     def around(self, center: Array, x_scale: Array) -> Polytope:
         """Return the set in `y = (x - center) / x_scale`, with unit rows and no pinned variable.
 
         `center` must belong to the set. Its rounding errors are forgiven, so that `y = 0` does.
         """
         free = self.free
-        rows = (self.rows * x_scale)[:, free]
-        norms = np.linalg.norm(rows, axis=1)
+        rows = times_columns(self.rows, x_scale)[:, free]
+        norms = norms_of(rows)
         kept = norms > 0
         value = self.rows @ center
         value -= excess(value, self.row_lower, self.row_upper)
         return Polytope(
             lower=((self.lower - center) / x_scale)[free],
             upper=((self.upper - center) / x_scale)[free],
-            rows=rows[kept] / norms[kept, None],
+            rows=over_rows(rows[kept], norms[kept]),
             row_lower=(self.row_lower - value)[kept] / norms[kept],
             row_upper=(self.row_upper - value)[kept] / norms[kept],
         )
@@ -221,7 +241,7 @@ class Polytope:
         """Return the limits on a step from `x`, in `x_scale`. Each row gives way by its `slack`."""
         values = self.rows @ x
         return StepLimits(
-            rows=self.rows * x_scale,
+            rows=times_columns(self.rows, x_scale),
             lower=np.append(self.row_lower - values - slack, (self.lower - x) / x_scale),
             upper=np.append(self.row_upper - values + slack, (self.upper - x) / x_scale),
         )
@@ -250,7 +270,7 @@ class Polytope:
 
     def _term_sizes(self, x: Array, x_scale: Array) -> Array:
         """Return the size of each row's terms at `x`, to which its rounding is proportional."""
-        return np.abs(self.rows) @ (np.abs(x) + x_scale)
+        return abs(self.rows) @ (np.abs(x) + x_scale)
 
     def contains(self, x: Array, x_scale: Array, rtol: float = _ROW_TOLERANCE) -> bool:
         """Return whether `x` meets the bounds exactly, and the rows to `rtol` of their terms."""
@@ -267,7 +287,7 @@ class Polytope:
         if self.contains(self.clip(x), x_scale, rtol=4 * EPS):
             return self.clip(x)
         # A variable that cannot move far, but has a huge length, would dwarf the others in a row.
-        sizes = np.abs(self.rows).max(axis=0, initial=0.0)
+        sizes = largest_entries(self.rows, axis=0)
         balanced = np.divide(1.0, sizes, out=x_scale.copy(), where=sizes > 0)
         nearest = self._projected(x, x_scale, x_scale)
         if self.contains(nearest, x_scale, rtol=SUM_ROUNDING):
@@ -290,6 +310,20 @@ class Polytope:
                 break
             x = self.clip(x + lengths * step)
         return self.clip(x)
+
+
+def _read_rows(given: Any, name: str) -> Matrix:
+    """Check and copy the matrix of a `LinearConstraint`. A sparse one stays sparse."""
+    if not issparse(given):
+        return require_finite(np.atleast_2d(as_array(given, name)), name)
+    entries = given.reshape(-1, given.shape[-1]).tocoo()
+    values = as_array(entries.data, name)
+    for place in np.flatnonzero(~np.isfinite(values)):
+        where = f"{name}[{entries.row[place]}, {entries.col[place]}]"
+        raise ValueError(f"{name} must be finite, but {where} is {values[place]}.")
+    rows = csr_array((values, (entries.row, entries.col)), shape=entries.shape)
+    rows.eliminate_zeros()
+    return rows
 
 
 def _sides_of(bounds: Any, dim: int) -> tuple[Any, Any]:
@@ -315,13 +349,13 @@ def _sides_of(bounds: Any, dim: int) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _dense_row(
+def _botorch_row(
     constraint: tuple[Tensor, Tensor, float], name: str, dim: int, equality: bool
 ) -> LinearConstraint:
     indices, coefficients, limit = constraint
     columns = as_array(indices, name).astype(np.intp)
     if columns.ndim != 1 or not ((-dim <= columns) & (columns < dim)).all():
         raise ValueError(f"{name} needs a vector of indices below {dim}, got {indices}.")
-    row = np.zeros(dim)
-    np.add.at(row, columns, as_vector(coefficients, f"the coefficients of {name}", len(columns)))
+    entries = as_vector(coefficients, f"the coefficients of {name}", len(columns))
+    row = csr_array((entries, (np.zeros_like(columns), columns % dim)), shape=(1, dim))
     return LinearConstraint(row, float(limit), float(limit) if equality else np.inf)

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_nlc._arrays import Array, Indices, Mask, require_number
 from botorch_nlc.acquisition.base import Moments, ObjectiveAcquisition, squared_violation
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
+from botorch_nlc.linalg.products import as_dense
 
 # M is singular at a feasible point with dependent constraints. This much of its diagonal is added.
 _RIDGE = 1e-13
@@ -59,7 +60,7 @@ class Lagrangian:
         wanted = np.concatenate([equality, np.zeros_like(equality)])
         wanted |= (both >= -self.margin) & ~np.concatenate([equality, equality])
         side, source = np.divmod(np.flatnonzero(wanted), len(values))
-        general = np.concatenate([at.jacobian[limits.index], box.rows])
+        general = np.concatenate([at.jacobian[limits.index], as_dense(box.rows)])
         on_variable = source >= len(general)
         rows = np.zeros((len(source), len(at.x)))
         rows[~on_variable] = general[source[~on_variable]]

@@ -12,9 +12,14 @@ from torch import Tensor
 from botorch_nlc._arrays import Array, autograd_jacobian
 from botorch_nlc.errors import EvaluationError, calling
 from botorch_nlc.formulas.base import Formula, Partials
-from botorch_nlc.linalg.hessian import Dense
+from botorch_nlc.linalg.differences import probed_hessian
+from botorch_nlc.linalg.hessian import Dense, Hessian
+from botorch_nlc.linalg.products import MANY_VARIABLES
 
 Outer: TypeAlias = Callable[[Tensor, Tensor], Any]
+
+# With this many variables for each output, a few products are quicker than the whole Hessian.
+_VARIABLES_OVER_OUTPUTS = 10
 
 
 class AutogradFormula(Formula):
@@ -66,7 +71,7 @@ class AutogradFormula(Formula):
             by_outputs, by_x = _jacobians(entries, arguments)
         return Partials(entries.detach().numpy(), by_outputs, by_x)
 
-    def curvature(self, y: Array, x: Array, jacobian: Array, weights: Array) -> Dense | None:
+    def curvature(self, y: Array, x: Array, jacobian: Array, weights: Array) -> Hessian | None:
         with torch.inference_mode(False), torch.enable_grad():
             step = torch.zeros(len(x), dtype=torch.double, requires_grad=True)
             linear_outputs = torch.tensor(y) + torch.tensor(jacobian) @ step
@@ -75,6 +80,13 @@ class AutogradFormula(Formula):
             (gradient,) = torch.autograd.grad(total, step, create_graph=True)
             if not gradient.requires_grad:
                 return None
+
+            def times(vector: Array) -> Array:
+                (product,) = _jacobians((gradient @ torch.tensor(vector))[None], (step,))
+                return np.nan_to_num(product[0], posinf=0.0, neginf=0.0)
+
+            if len(x) > max(MANY_VARIABLES, _VARIABLES_OVER_OUTPUTS * len(y)):
+                return probed_hessian(times, jacobian)
             (matrix,) = _jacobians(gradient, (step,))
         return Dense(np.nan_to_num((matrix + matrix.T) / 2, posinf=0.0, neginf=0.0))
 

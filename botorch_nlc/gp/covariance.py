@@ -20,11 +20,11 @@ _WORKING_COPIES = 4
 _UNSEEN = 1e30  # Stands for an infinite shift in a row that other matrices of the stack need.
 
 
-def require_factorizable(order: int) -> None:
+def require_factorizable(order: int, purpose: str = "") -> None:
     """Refuse a covariance whose factor, inverse and copies would not fit in memory."""
     require_memory(
         _WORKING_COPIES * order**2,
-        f"A dense covariance matrix of order {order}",
+        f"A dense covariance matrix of order {order}{purpose}",
         "Use fewer points, or complete noise-free gradients, for which the order is at most "
         "the number of points squared.",
     )

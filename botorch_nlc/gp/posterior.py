@@ -52,20 +52,20 @@ class KernelSum:
         return value - half * total, gradient - (radial.sum(2) + total)[..., None] * z
 
     def hessian(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """The Hessian of each kernel's weighted sum of outputs, as `level I + left' right`.
+        """The Hessian of each kernel's weighted sum of outputs, as `level I + u' w + w' u`.
 
-        With `e_i = u_i' b_i`, it is the sum over the points of
+        With `e_i = u_i' b_i`, the three parts are `u`,
 
-            (k2 a_i + k3 e_i) u_i u_i' - k2 (b_i u_i' + u_i b_i') - (k1 a_i + k2 e_i) I.
+            w_i = (k2 a_i + k3 e_i) u_i / 2 - k2 b_i,      level = -sum_i (k1 a_i + k2 e_i).
         """
         (g, r, n, width), weights = self._b.shape, weights[:, None]
         a = (weights @ self._a).swapaxes(1, 2)
         b = (weights @ self._b.reshape(g, r, -1)).reshape(g, n, width)
         u = z - self.inputs
-        k = self.kernel.profile((u * u).sum(2, keepdims=True) / 2)
-        e = (u * b).sum(2, keepdims=True)
-        left = np.concatenate([(k.k2 * a + k.k3 * e) * u - k.k2 * b, -k.k2 * u], axis=1)
-        return -(k.k1 * a + k.k2 * e).sum(1, keepdims=True), left, np.concatenate([u, b], axis=1)
+        k = self.kernel.profile(np.einsum("gnk,gnk->gn", u, u)[..., None] / 2)
+        e = np.einsum("gnk,gnk->gn", u, b)[..., None]
+        w = (k.k2 * a + k.k3 * e) / 2 * u - k.k2 * b
+        return -(k.k1 * a + k.k2 * e).sum(1, keepdims=True), u, w
 
 
 def relative_variance(kernel: Kernel, covariance: Covariance, u: Array) -> tuple[Array, Array]:

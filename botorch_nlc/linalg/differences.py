@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import orth
 
-from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array
+from botorch_nlc._arrays import EPS, TINY, VALUE_ROUNDING, Array, row_norms
+from botorch_nlc.linalg.hessian import Dense, Hessian, Structured
+from botorch_nlc.linalg.products import MANY_VARIABLES
 
 # The step that differences a cheap Jacobian, in scaled variables. It is long enough for a Jacobian
 # that comes from differences itself.
@@ -21,6 +24,8 @@ _STRAIGHT_FRACTION = 1e-4
 # Its step is shortened up to this many times, and keeps this many roundings of `x`.
 _ADAPTING_ROUNDS = 5
 _LEAST_ROUNDINGS = 1e3
+# The random directions that estimate a Hessian's diagonal, to a third of the rest of each row.
+_DIAGONAL_PROBES = 8
 
 
 def difference_offsets(x: Array, lengths: Array, order: int, lower: Array, upper: Array) -> Array:
@@ -106,8 +111,30 @@ def differenced_hessian(
     return (matrix + matrix.T) / 2
 
 
+def probed_hessian(times: Callable[[Array], Array], directions: Array) -> Structured:
+    """Return a diagonal plus a term of low rank, from a few products of a Hessian with vectors.
+
+    It is exact along the rows of `directions`. Across them it is the mean of `v * (H v)` over
+    random signs `v` (Bekas, Kokiopoulou and Saad, 2007), which is exact for a sum of functions of
+    one variable. With their orthonormal basis `Q` and `R = Q (H - D)`, the result is
+
+        D + Q' R + R' Q - Q' (R Q') Q.
+    """
+    d = directions.shape[1]
+    basis = orth((directions / np.maximum(row_norms(directions), TINY)[:, None]).T).T
+    along = np.reshape([times(vector) for vector in basis], basis.shape)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DIAGONAL_PROBES, d))
+    across = signs - signs @ basis.T @ basis
+    products = np.array([times(vector) for vector in across])
+    diagonal = (across * products).sum(axis=0) / np.maximum((across**2).sum(axis=0), EPS)
+    missed = along - diagonal * basis
+    return Structured.of_pairs(diagonal, basis, missed - missed @ basis.T @ basis / 2)
+
+
 class DifferencedHessian:
     """The Hessian of a weighted sum of cheap functions, which is kept from one call to the next.
+
+    In many variables it is estimated from a few differences, by `probed_hessian`.
 
     Args:
         jacobian: Theirs, in scaled variables.
@@ -119,26 +146,43 @@ class DifferencedHessian:
         self._jacobian = jacobian
         self._lower = lower
         self._upper = upper
-        self._kept: tuple[Array, Array, Array] | None = None
+        self._kept: tuple[Array, Array, Hessian] | None = None
 
-    def at(self, x: Array, weights: Array, origin: Array | float = 0.0) -> Array:
+    def at(self, x: Array, weights: Array, origin: Array | float = 0.0) -> Hessian:
         """Return the Hessian at `x`, which is a step away from `origin`."""
         if self._kept is not None:
-            old_x, old_weights, matrix = self._kept
+            old_x, old_weights, hessian = self._kept
             has_moved = np.linalg.norm(x - old_x) > _STALE_FRACTION * np.linalg.norm(x - origin)
             change = np.linalg.norm(weights - old_weights)
             if not has_moved and change <= _STALE_FRACTION * np.linalg.norm(weights):
-                return matrix
+                return hessian
         used = weights != 0
         # A step that is far shorter than the scales shows that those were guessed too long.
         step = float(np.abs(x - origin).max())
         length = min(max(step, _LEAST_JACOBIAN_STEP), JACOBIAN_STEP) if step else JACOBIAN_STEP
-        matrix = differenced_hessian(
-            gradient=lambda point: weights[used] @ self._jacobian(point)[used],
-            x=x,
-            length=length,
-            lower=self._lower,
-            upper=self._upper,
-        )
-        self._kept = (x.copy(), weights.copy(), matrix)
-        return matrix
+
+        def gradient(point: Array) -> Array:
+            return weights[used] @ self._jacobian(point)[used]
+
+        if len(x) > MANY_VARIABLES:
+            directions = np.vstack([x - origin, np.nan_to_num(self._jacobian(x)[used])])
+            hessian = self._probed(gradient, x, length, directions)
+        else:
+            hessian = Dense(differenced_hessian(gradient, x, length, self._lower, self._upper))
+        self._kept = (x.copy(), weights.copy(), hessian)
+        return hessian
+
+    def _probed(
+        self, gradient: Callable[[Array], Array], x: Array, length: float, directions: Array
+    ) -> Structured:
+        """Take the differences from a point just inside the bounds, so that all of them fit."""
+        has_room = self._upper - self._lower >= 2 * length
+        inside = np.where(has_room, np.clip(x, self._lower + length, self._upper - length), x)
+        here = gradient(inside)
+
+        def times(vector: Array) -> Array:
+            offset = length / max(float(np.abs(vector).max()), TINY)
+            change = gradient(inside + offset * vector * has_room) - here
+            return np.nan_to_num(change, posinf=0.0, neginf=0.0) / offset
+
+        return probed_hessian(times, directions * has_room)

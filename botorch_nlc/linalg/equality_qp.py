@@ -1,4 +1,4 @@
-"""Quadratic programs whose active set is given, solved for one set after another."""
+"""QPs with a given active set and a dense Hessian, solved for one set after another."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ _MOST_CHANGES = 0.12
 # An update whose scaled eigenvalues are nearer to zero than this is too inaccurate to be used.
 _LEAST_EIGENVALUE = 1e-4
 # Rounds of the method of multipliers. Only nearly dependent limits need more than three.
-_MAX_ROUNDS = 30
+MAX_ROUNDS = 30
 # A round that leaves more than this fraction of the error has met rounding, or a contradiction.
-_NO_PROGRESS = 0.9
+NO_PROGRESS = 0.9
 
 
 class Solution(NamedTuple):
@@ -79,7 +79,7 @@ class EqualityQP:
         multipliers = np.zeros(len(active))
         gap = (self.values(step) - targets) * active
         last_error = np.inf
-        for round_ in range(_MAX_ROUNDS):
+        for round_ in range(MAX_ROUNDS):
             forces = multipliers + _PENALTY * gap
             constraint_term = self._rows.combined(forces[:k]) + forces[k:]
             step -= inverse.times(self._gradient + self._hessian @ step + constraint_term)
@@ -87,7 +87,7 @@ class EqualityQP:
             multipliers += _PENALTY * gap
             error = float(np.abs(gap).max(initial=0.0))
             is_accurate = error <= self._tol / 10
-            if round_ and (is_accurate or error > _NO_PROGRESS * last_error):
+            if round_ and (is_accurate or error > NO_PROGRESS * last_error):
                 break
             last_error = error
         on_bound = active[k:] & (np.abs(gap[k:]) <= self._tol)

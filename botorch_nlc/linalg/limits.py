@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import Array, Mask, row_norms
+from botorch_nlc._arrays import Array, Mask
+from botorch_nlc.linalg.products import Matrix, norms_of, over_rows, stacked
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:
@@ -52,19 +53,19 @@ class StepLimits:
         upper: The upper limits, likewise.
     """
 
-    rows: Array
+    rows: Matrix
     lower: Array
     upper: Array
 
     @property
     def num_rows(self) -> int:
         """The number of general constraints, `k`."""
-        return len(self.rows)
+        return self.rows.shape[0]
 
     @property
     def norms(self) -> Array:
         """The length of each limit's gradient, which is one for a bound."""
-        return np.append(row_norms(self.rows), np.ones(self.rows.shape[1]))
+        return np.append(norms_of(self.rows), np.ones(self.rows.shape[1]))
 
     @property
     def is_violated(self) -> bool:
@@ -74,7 +75,7 @@ class StepLimits:
     def with_rows(self, rows: Array, lower: Array, upper: Array) -> StepLimits:
         """Put more general constraints before the present ones."""
         return StepLimits(
-            rows=np.concatenate([rows, self.rows]),
+            rows=stacked(rows, self.rows),
             lower=np.append(lower, self.lower),
             upper=np.append(upper, self.upper),
         )
@@ -86,7 +87,7 @@ class StepLimits:
 
     def divided_by(self, divisors: Array) -> StepLimits:
         """Scale each limit, which leaves the same steps feasible. A bound's divisor must be one."""
-        rows = self.rows / divisors[: self.num_rows, None]
+        rows = over_rows(self.rows, divisors[: self.num_rows])
         return StepLimits(rows, self.lower / divisors, self.upper / divisors)
 
     def relaxed(self, fraction: float) -> StepLimits:

@@ -10,12 +10,25 @@ import numpy as np
 import scipy
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import lsq_linear, nnls
-from scipy.sparse import csc_array, eye_array
+from scipy.sparse import csc_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array, Mask, row_norms
-from botorch_nlc.linalg.limits import ActiveSet
-from botorch_nlc.linalg.products import SPARSE_DENSITY, gram
+from botorch_nlc.linalg.hessian import Structured
+from botorch_nlc.linalg.limits import ActiveSet, StepLimits
+from botorch_nlc.linalg.null_space import NullSpace
+from botorch_nlc.linalg.products import (
+    FEW_VARIABLES,
+    SPARSE_DENSITY,
+    Matrix,
+    as_dense,
+    gram,
+    norms_of,
+    over_rows,
+    stacked,
+    with_columns,
+)
+from botorch_nlc.linalg.qp import QuadraticProgram
 
 # Lawson and Hanson's method takes in one multiplier at a time. Up to this many, that is quick.
 _FEW_MULTIPLIERS = 50
@@ -30,6 +43,8 @@ _PIVOTING_RIDGE = 1e-12
 _REFINEMENTS = 4
 # Up to this many entries in each row, a sparse factorization is faster than a dense one.
 _SPARSE_ENTRIES = 16
+# The violation that a projection onto the active limits may leave, over the gradient's length.
+_CONE_TOLERANCE = 1e-14
 # The ridge that lets the unit normals of a projection be dependent.
 _PROJECTION_RIDGE = 1e-8
 # SciPy's older `nnls` solves the normal equations, which break down on dependent columns.
@@ -45,7 +60,7 @@ class MultiplierFit(NamedTuple):
 
 def least_squares_multipliers(
     gradient: Array,
-    rows: Array,
+    rows: Matrix,
     active: ActiveSet,
     damping: Array | None = None,
     *,
@@ -58,8 +73,12 @@ def least_squares_multipliers(
     """
     if num_shares:
         return _fit_with_shares(gradient, rows, active, damping, num_shares)
-    k = len(rows)
+    k, d = rows.shape
     damping = np.zeros(k) if damping is None else damping
+    if not active.at_either[:k].any():
+        return _with_bounds(gradient, rows, active, np.zeros(k))
+    if not isinstance(rows, np.ndarray):
+        return _by_projection(gradient, rows, active, damping)
     # The multiplier of a bound can cancel its variable's residual, so that variable is left out of
     # the fit. It comes back if that would take a multiplier of the wrong sign.
     is_eliminated = active.at_either[k:]
@@ -71,22 +90,62 @@ def least_squares_multipliers(
             multipliers[k:] -= np.where(is_eliminated, residual, 0.0)
             return MultiplierFit(multipliers, np.where(is_eliminated, 0.0, residual))
         is_eliminated = is_eliminated & ~has_wrong_sign
+        num_released = int((active.at_either[k:] & ~is_eliminated).sum())
+        if d > FEW_VARIABLES and num_released > _FEW_MULTIPLIERS:  # Each would be a dense column.
+            return _by_projection(gradient, rows, active, damping)
+
+
+def _with_bounds(gradient: Array, rows: Matrix, active: ActiveSet, of_rows: Array) -> MultiplierFit:
+    """Complete the multipliers of the rows by those of the bounds, which hold what they can."""
+    unbalanced = gradient + of_rows @ rows
+    is_held = active.holds(unbalanced)
+    multipliers = np.append(of_rows, np.where(is_held, -unbalanced, 0.0))
+    return MultiplierFit(multipliers, np.where(is_held, 0.0, unbalanced))
+
+
+def _by_projection(
+    gradient: Array, rows: Matrix, active: ActiveSet, damping: Array
+) -> MultiplierFit:
+    """Fit the multipliers as those of a QP, at a cost that is linear in the number of bounds.
+
+    The dual of the fit is the projection of `-gradient` onto the cone of steps that the active
+    limits allow (Moreau, 1962). There a damping is one more variable, by which its row gives way.
+    """
+    k = rows.shape[0]
+    fitted = np.flatnonzero(active.at_either[:k])
+    normals = with_columns(rows[fitted], diags_array(damping[fitted], format="csr"))
+    norms = np.maximum(norms_of(normals), TINY)
+    normals = over_rows(normals, norms)
+    unlimited = np.zeros(len(fitted), dtype=bool)
+    at_lower, at_upper = (np.concatenate([side[fitted], side[k:], unlimited]) for side in active)
+    cone = StepLimits(normals, np.where(at_lower, 0.0, -np.inf), np.where(at_upper, 0.0, np.inf))
+
+    size = max(float(np.abs(gradient).max()), TINY)
+    scaled = np.append(gradient / size, np.zeros(len(fitted)))
+    identity = Structured.of_diagonal(np.ones(len(scaled))).assembled(normals)
+    tol = _CONE_TOLERANCE * float(np.linalg.norm(scaled))
+    solution = QuadraticProgram(identity, scaled, cone).solve(1.0 * at_upper - at_lower, tol)
+    of_rows = np.zeros(k)
+    if solution is not None:  # Otherwise the residual is overstated.
+        of_rows[fitted] = size * solution.multipliers[: len(fitted)] / norms
+    has_right_sign = np.where(of_rows > 0, active.at_upper[:k], active.at_lower[:k])
+    return _with_bounds(gradient, rows, active, of_rows * has_right_sign)
 
 
 def _fit_with_shares(
-    gradient: Array, rows: Array, active: ActiveSet, damping: Array | None, n: int
+    gradient: Array, rows: Matrix, active: ActiveSet, damping: Array | None, n: int
 ) -> MultiplierFit:
     """Fit multipliers of which the first `n` sum to one.
 
     Those can carry the gradient, which leaves a homogeneous problem. Its solution is a multiple of
     the one that merely has the term `s^2 (1 - sum)^2` added, for any `s`.
     """
-    is_share = np.arange(len(rows)) < n
-    carrying = rows + np.outer(is_share, gradient)
-    size = row_norms(carrying[is_share & active.at_either[: len(rows)]]).max(initial=0.0) or 1.0
+    is_share = np.arange(rows.shape[0]) < n
+    carrying = as_dense(rows[:n]) + gradient
+    size = row_norms(carrying[active.at_either[:n]]).max(initial=0.0) or 1.0
     fit = least_squares_multipliers(
         gradient=np.append(np.zeros(len(gradient)), size),
-        rows=np.column_stack([carrying, -size * is_share]),
+        rows=with_columns(stacked(carrying, rows[n:]), -size * is_share[:, None]),
         active=ActiveSet(*(np.append(side, False) for side in active)),
         damping=damping,
     )
@@ -208,8 +267,10 @@ def _factorized(matrix: Array | csc_array, is_used: Mask) -> Callable[[Array], A
     return lambda right: factor.solve(right)
 
 
-def tangential(vector: Array, normals: Array, on_bound: Mask) -> Array:
+def tangential(vector: Array, normals: Matrix, on_bound: Mask) -> Array:
     """Return `v - N' (N N')^-1 N v`: the part of a vector along some constraints and bounds."""
+    if not isinstance(normals, np.ndarray):
+        return NullSpace.of(normals, ~on_bound).project(vector)
     normals = normals * ~on_bound
     normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)
     if len(normals):

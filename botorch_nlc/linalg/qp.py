@@ -1,7 +1,12 @@
-"""Quadratic programs: DAQP, and a short cut for large ones whose active set is nearly known."""
+"""Quadratic programs, with a dense or a structured Hessian.
+
+The active set of a large one is nearly known, and block exchanges find the rest of it. Where they
+do not, DAQP solves a dense program, and PIQP a structured one.
+"""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import daqp
@@ -9,8 +14,11 @@ import numpy as np
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.linalg.equality_qp import EqualityQP, Solution
+from botorch_nlc.linalg.hessian import Assembled, Dense, Structured
+from botorch_nlc.linalg.interior import interior_solution
 from botorch_nlc.linalg.limits import StepLimits
-from botorch_nlc.linalg.products import FEW_VARIABLES, cholesky, gram
+from botorch_nlc.linalg.products import FEW_VARIABLES, as_dense, cholesky, gram
+from botorch_nlc.linalg.woodbury import StructuredQP
 
 # Block exchanges settle within a few rounds or not at all, so these end the attempt: the number of
 # working sets, and that of the setbacks among them.
@@ -50,7 +58,7 @@ class QuadraticProgram:
     working set is written as `sides`: 1 for an upper limit, -1 for a lower one, and 0 for neither.
     """
 
-    hessian: Array
+    hessian: Assembled
     gradient: Array
     limits: StepLimits
 
@@ -62,47 +70,71 @@ class QuadraticProgram:
                 need be definite only along those. If it is not so across them, a penalty holds the
                 step near them, which vanishes where the guess is right.
             tol: The violation that counts as none.
-            longest: A step beyond this length is not worth a slow search.
+            longest: A step beyond this length is not worth a slow search on a dense Hessian.
 
         Raises:
             LinAlgError: If the Hessian is not definite even along the guess.
             UnsettledError: In place of that slow search.
         """
-        sides = np.where(self.limits.lower == self.limits.upper, 1.0, np.sign(guess))
-        sides[~np.isfinite(self._targets(sides))] = 0.0
+        sides = self._working_set(guess)
+        if isinstance(self.hessian, Structured):
+            return self._solve_structured(self.hessian, sides, tol)
+        assert isinstance(self.hessian, Dense)
+        matrix = self.hessian.matrix
         if len(self.gradient) > FEW_VARIABLES:
-            solution, is_optimal = self._exchange_blocks(sides, tol)
+            equality_qp = EqualityQP(matrix, self.gradient, as_dense(self.limits.rows), tol)
+            solution, is_optimal = self._exchange_blocks(equality_qp, sides, tol)
             if is_optimal:
                 return solution
             has_diverged = np.abs(solution.multipliers).max() > _DIVERGED * longest
             if has_diverged or np.linalg.norm(solution.step) > longest:
                 raise UnsettledError
-        convex = self._convexified(sides)
-        return convex._by_daqp(tol) or convex._by_daqp(_LOOSER * tol)
+        convex = self._convexified(matrix, sides)
+        return self._by_daqp(*convex, tol) or self._by_daqp(*convex, _LOOSER * tol)
+
+    def _solve_structured(self, hessian: Structured, sides: Array, tol: float) -> Solution | None:
+        """Exchange blocks from the guess, or else from the active set of an interior point."""
+        equality_qp = StructuredQP(hessian, self.gradient, self.limits.rows, tol)
+        solution, is_optimal = self._exchange_blocks(equality_qp, sides, tol)
+        if is_optimal:
+            return solution
+        interior = interior_solution(hessian, self.gradient, self.limits)
+        if interior is None:
+            return None
+        with suppress(np.linalg.LinAlgError):
+            sides = self._working_set(interior.multipliers)
+            solution, is_optimal = self._exchange_blocks(equality_qp, sides, tol)
+        return solution if is_optimal else interior
+
+    def _working_set(self, multipliers: Array) -> Array:
+        """Return the equalities, and the limits that these multipliers hold."""
+        sides = np.where(self.limits.lower == self.limits.upper, 1.0, np.sign(multipliers))
+        sides[~np.isfinite(self._targets(sides))] = 0.0
+        return sides
 
     def _targets(self, sides: Array) -> Array:
         """Return the limit that holds each entry of a working set, and zero for the others."""
         return np.where(sides > 0, self.limits.upper, np.where(sides < 0, self.limits.lower, 0.0))
 
-    def _convexified(self, sides: Array) -> QuadraticProgram:
-        """Add the least penalty on leaving a working set that makes the Hessian definite."""
-        factor = cholesky(self.hessian)
+    def _convexified(self, matrix: Array, sides: Array) -> tuple[Array, Array]:
+        """Return a definite Hessian and its gradient, by a penalty on leaving a working set."""
+        factor = cholesky(matrix)
         if factor is not None and factor.diagonal().min() > _LEAST_PIVOT:
-            return self
+            return matrix, self.gradient
         rows = self.limits.rows
         k, d = rows.shape
         active = sides != 0
         targets = self._targets(sides)
         normal_matrix = gram(rows[active[:k]])
         for penalty in _CONVEXIFYING_PENALTIES:
-            hessian = self.hessian + penalty * normal_matrix
+            hessian = matrix + penalty * normal_matrix
             hessian.flat[:: d + 1] += penalty * active[k:]
             if cholesky(hessian) is not None:
                 gradient = self.gradient - penalty * (targets[:k] @ rows + targets[k:])
-                return QuadraticProgram(hessian, gradient, self.limits)
+                return hessian, gradient
         raise np.linalg.LinAlgError("The Hessian is not definite along the constraints.")
 
-    def _by_daqp(self, tol: float) -> Solution | None:
+    def _by_daqp(self, hessian: Array, gradient: Array, tol: float) -> Solution | None:
         """Solve a convex program by the dual active-set method of Arnström and others (2022)."""
         k, d = self.limits.rows.shape
         scale = tol * round(1 / _DAQP_TOLERANCE)
@@ -114,9 +146,9 @@ class QuadraticProgram:
         # DAQP takes dependent equalities only if their two limits differ.
         widening = 0.1 * tol
         step, _, exit_flag, info = daqp.solve(
-            np.ascontiguousarray(self.hessian),
-            self.gradient / scale,
-            np.ascontiguousarray(self.limits.rows),
+            np.ascontiguousarray(hessian),
+            gradient / scale,
+            np.ascontiguousarray(as_dense(self.limits.rows)),
             for_daqp(self.limits.upper + widening),
             for_daqp(self.limits.lower - widening),
             np.zeros(k + d, dtype=np.intc),
@@ -130,7 +162,9 @@ class QuadraticProgram:
         multipliers = np.append(info["lam"][d:], info["lam"][:d])
         return Solution(step * scale, multipliers * scale)
 
-    def _exchange_blocks(self, sides: Array, tol: float) -> tuple[Solution, bool]:
+    def _exchange_blocks(
+        self, equality_qp: EqualityQP | StructuredQP, sides: Array, tol: float
+    ) -> tuple[Solution, bool]:
         """Start from a working set, and at each round exchange all the limits that prove wrong.
 
         DAQP moves one limit at a time and factorizes without LAPACK, which at 1,000 variables takes
@@ -140,7 +174,6 @@ class QuadraticProgram:
             The minimum on the last working set, and whether it solves the whole program.
         """
         limits = self.limits
-        equality_qp = EqualityQP(self.hessian, self.gradient, limits.rows, tol)
         solution = equality_qp.solve(sides != 0, self._targets(sides))
         if solution is None:
             raise np.linalg.LinAlgError("The Hessian is not definite along the guess.")
@@ -185,7 +218,8 @@ def shortest_step(limits: StepLimits, longest: float = np.inf) -> Array | None:
         return None
     scaled = StepLimits(distances.rows, distances.lower / furthest, distances.upper / furthest)
     violated_side = (distances.upper < 0) * 1.0 - (distances.lower > 0)
-    program = QuadraticProgram(np.eye(d), np.zeros(d), scaled)
+    identity = Structured.of_diagonal(np.ones(d)).assembled(scaled.rows)
+    program = QuadraticProgram(identity, np.zeros(d), scaled)
     try:
         solution = program.solve(violated_side, _PROJECTION_TOLERANCE, longest / furthest)
     except UnsettledError:

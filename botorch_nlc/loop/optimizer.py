@@ -36,6 +36,13 @@ from botorch_nlc.termination.status import Status
 
 logger = logging.getLogger("botorch_nlc")
 
+# The default budget is this many rounds,
+_FEWEST_ROUNDS = 200
+# and this many more for each variable,
+_ROUNDS_FOR_VARIABLE = 10
+# until their points have this many entries. With their gradients they then take a few gigabytes.
+_MOST_STORED = 10**8
+
 
 def check_limits(
     dim: int, max_evals: Any, max_time: Any, callback: Any, batch_size: Any = 1
@@ -43,7 +50,10 @@ def check_limits(
     """Check the limits of a run; return its budget and its seconds."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
-    default = (200 + 10 * dim) * require_integer(batch_size, "batch_size", 1)
+    rounds = min(
+        _FEWEST_ROUNDS + _ROUNDS_FOR_VARIABLE * dim, max(_MOST_STORED // dim, _FEWEST_ROUNDS)
+    )
+    default = rounds * require_integer(batch_size, "batch_size", 1)
     budget = default if max_evals is None else require_integer(max_evals, "max_evals", 1)
     return budget, np.inf if max_time in (None, np.inf) else require_number(max_time, "max_time")
 
@@ -231,6 +241,7 @@ class LocalOptimizer:
                 continued. So can a run that many failures in a row have ended.
             max_evals: The budget, with earlier evaluations counted. By default it is `200 + 10 d`
                 for each point of a batch, beside the probes that measure missing derivatives.
+                From 3,000 variables on it falls again, as `1e8 / d`.
             max_time: Seconds for this call, after which no evaluation is begun.
             callback: Gets the result after each evaluation, and may raise `StopIteration`.
             disp: Show progress. By default it shows on a terminal and in a notebook.

@@ -57,9 +57,10 @@ def _text(value: Any) -> str:
     if isinstance(value, Status):
         return f"{value.value} ({value.name})"
     if np.ndim(value):
-        entries = [f"{entry:.7g}" for entry in as_array(value, "x").ravel()]
-        many = len(entries) > 12
-        return f"[{', '.join([*entries[:8], '...', *entries[-3:]] if many else entries)}]"
+        numbers = as_array(value, "x").ravel()
+        shown = [numbers[:8], numbers[-3:]] if len(numbers) > 12 else [numbers]
+        parts = [", ".join(f"{number:.7g}" for number in part) for part in shown]
+        return f"[{', ..., '.join(parts)}]"
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
@@ -68,7 +69,7 @@ def limit_names(problem: Problem) -> list[str]:
     return [
         *(f"output {i}" for i in problem.simulated_limits.index),
         *(problem.inputs.names if problem.inputs else ()),
-        *(f"linear row {i}" for i in range(len(problem.polytope.rows))),
+        *(f"linear row {i}" for i in range(problem.polytope.num_rows)),
         *(f"x[{i}]" for i in range(len(problem.x0))),
     ]
 

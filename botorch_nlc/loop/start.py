@@ -12,6 +12,7 @@ import numpy as np
 from botorch_nlc._arrays import Array
 from botorch_nlc.errors import FailedStartError
 from botorch_nlc.loop.pending import Pending
+from botorch_nlc.problem.size import MOST_INFERRED_VARIABLES
 from botorch_nlc.search.batch import companions
 from botorch_nlc.search.priors.guidance import prior_use, with_restart
 from botorch_nlc.search.priors.sources import Coarse
@@ -128,5 +129,11 @@ class Start:
             raise self._error()
 
     def _error(self) -> FailedStartError:
+        if self._log.partial and not self._log.problem.can_infer:
+            return FailedStartError(
+                "The jacobian at the start x0 lacks derivatives, and in over "
+                f"{MOST_INFERRED_VARIABLES} variables they cannot be inferred from values. "
+                "Tell that point again with all of them."
+            )
         reasons = (evaluation.reason for evaluation in self._log.evaluations if evaluation.reason)
         return FailedStartError.because(next(reasons, "NaN or infinity"))

@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array, Indices
 from botorch_nlc.formulas.autograd import AutogradFormula, Outer
 from botorch_nlc.formulas.base import Formula, Partials
-from botorch_nlc.linalg.hessian import Hessian, LowRank
+from botorch_nlc.linalg.hessian import Hessian, Structured
 from botorch_nlc.linalg.secants import Secant
 from botorch_nlc.models.surrogate import Surrogate, input_like, surrogate_of
 
@@ -203,7 +203,7 @@ class CompositeSurrogate(Surrogate):
         means, jacobian = self._inner.means(step)
         hessian = self._formula.curvature(means, self.center + step, jacobian, weights)
         if hessian is None:
-            hessian = LowRank.of_diagonal(np.zeros(len(step)))
+            hessian = Structured.of_diagonal(np.zeros(len(step)))
         if self._objective_hessian is None:
             return hessian
         return hessian + self._objective_hessian.weighted(weights[0])

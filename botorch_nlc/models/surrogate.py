@@ -25,7 +25,7 @@ from torch import Tensor
 from botorch_nlc._arrays import TINY, Array, Indices, Mask
 from botorch_nlc.gp.likelihood import Process
 from botorch_nlc.gp.posterior import KernelSum, relative_variance
-from botorch_nlc.linalg.hessian import Hessian, LowRank
+from botorch_nlc.linalg.hessian import Hessian, Structured
 
 
 class Surrogate(ABC):
@@ -61,7 +61,7 @@ class Surrogate(ABC):
         """The Hessian of the weighted sum of the means, with respect to `step / x_scale`."""
         raise NotImplementedError
 
-    def objective_hessian(self) -> LowRank | None:
+    def objective_hessian(self) -> Structured | None:
         """The Hessian that a formula's objective gains, if the means are its arguments."""
         return None
 
@@ -104,7 +104,7 @@ class ProcessSurrogate(Surrogate):
     def hessian(self, step: Array, weights: Array, x_scale: Array) -> Hessian:
         level, left, right = self._sum.hessian(self._gamma * step, weights[:, None])
         scale = self._gamma * x_scale
-        return LowRank(
+        return Structured.of_pairs(
             diagonal=(level * scale**2).sum((0, 1)),
             left=(left * scale).reshape(-1, len(step)),
             right=(right * scale).reshape(-1, len(step)),
@@ -113,7 +113,8 @@ class ProcessSurrogate(Surrogate):
     def hessian_product(self, step: Array, vectors: Array) -> Array:
         level, left, right = self._sum.hessian(self._gamma * step, np.ones((len(vectors), 1)))
         rows = self._gamma * vectors[:, None]
-        return (self._gamma * (level * rows + rows @ left.swapaxes(1, 2) @ right)).sum((0, 1))
+        of_pairs = rows @ left.swapaxes(1, 2) @ right + rows @ right.swapaxes(1, 2) @ left
+        return (self._gamma * (level * rows + of_pairs)).sum((0, 1))
 
     def variances(self, step: Array, outputs: Indices) -> tuple[Array, Array]:
         values, jacobian = np.zeros(len(outputs)), np.zeros((len(outputs), len(step)))

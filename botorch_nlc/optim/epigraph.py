@@ -16,7 +16,8 @@ import numpy as np
 
 from botorch_nlc._arrays import SQRT_TINY, Array, row_norms
 from botorch_nlc.constraints import Polytope
-from botorch_nlc.linalg.hessian import Dense, Hessian
+from botorch_nlc.linalg.hessian import Hessian
+from botorch_nlc.linalg.products import with_columns
 from botorch_nlc.optim.sqp import solve
 from botorch_nlc.optim.subproblem import Subproblem
 
@@ -57,7 +58,7 @@ def minimize_largest(problem: Subproblem, gaps: Array, start: Array) -> Array:
     def hessian(z: Array, weight: float, multipliers: Array) -> Hessian:
         assert problem.hessian is not None
         by_y = problem.hessian(z[:d], float(multipliers[:n].sum()), multipliers)
-        return Dense(np.pad(by_y.dense(), (0, 1)))
+        return by_y.padded()
 
     epigraph = replace(
         problem,
@@ -83,5 +84,5 @@ def _with_free_variable(polytope: Polytope) -> Polytope:
         polytope,
         lower=np.append(polytope.lower, -np.inf),
         upper=np.append(polytope.upper, np.inf),
-        rows=np.pad(polytope.rows, ((0, 0), (0, 1))),
+        rows=with_columns(polytope.rows, np.zeros((polytope.num_rows, 1))),
     )

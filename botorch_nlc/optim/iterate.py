@@ -8,7 +8,8 @@ import numpy as np
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.linalg.differences import difference_offsets, differenced_hessian
-from botorch_nlc.linalg.hessian import Dense, Hessian, LowRank
+from botorch_nlc.linalg.hessian import Dense, Hessian, Structured
+from botorch_nlc.linalg.products import Matrix
 from botorch_nlc.optim.subproblem import Subproblem
 
 # The step that differences a gradient, as a fraction of the radius.
@@ -27,7 +28,7 @@ class Iterate:
     value: float
     gradient: Array
     values: Array
-    rows: Array
+    rows: Matrix
 
     @classmethod
     def at(cls, problem: Subproblem, y: Array) -> Iterate:
@@ -91,7 +92,7 @@ class LagrangianHessian:
         change = gradient(iterate.y + step) - gradient(iterate.y)
         change = np.nan_to_num(change, posinf=0.0, neginf=0.0)
         curvature = np.linalg.norm(change) / np.linalg.norm(step)
-        return LowRank.of_diagonal(np.full(d, curvature)).dense()
+        return Structured.of_diagonal(np.full(d, curvature)).dense()
 
 
 def _sr1_update(matrix: Array, step: Array, change: Array) -> Array:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.constraints import Polytope
+from botorch_nlc.linalg.products import as_dense
 from botorch_nlc.models.surrogate import differentiate
 from botorch_nlc.optim.arguments import KnownConstraint
 from botorch_nlc.optim.subproblem import Subproblem, ball_constraint
@@ -84,7 +85,7 @@ class Joint:
             polytope=Polytope(
                 lower=np.tile(box.lower, size),
                 upper=np.tile(box.upper, size),
-                rows=np.kron(np.eye(size), box.rows).astype(float),
+                rows=np.kron(np.eye(size), as_dense(box.rows)).astype(float),
                 row_lower=np.tile(box.row_lower, size),
                 row_upper=np.tile(box.row_upper, size),
             ),

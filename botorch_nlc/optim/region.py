@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_nlc._arrays import Array, as_scales, require_number
 from botorch_nlc.constraints import Polytope
+from botorch_nlc.linalg.products import stacked
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class StepRegion:
             return polytope
         return replace(
             polytope,
-            rows=np.vstack([polytope.rows, self.cuts.normals]),
+            rows=stacked(polytope.rows, self.cuts.normals),
             row_lower=np.append(polytope.row_lower, np.full(len(self.cuts.limits), -np.inf)),
             row_upper=np.append(polytope.row_upper, self.cuts.limits),
         )

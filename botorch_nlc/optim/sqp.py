@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import SQRT_TINY, TINY, Array
+from botorch_nlc.linalg.hessian import Assembled, Dense, Structured
 from botorch_nlc.optim.iterate import Iterate, LagrangianHessian
 from botorch_nlc.optim.line_search import LineSearch
 from botorch_nlc.optim.sqp_step import SHIFT_FACTOR, Direction, DirectionSearch
@@ -23,7 +24,7 @@ MERIT_MARGIN = 1.5
 # A point beyond this fraction of the radius lies on the ball.
 ON_BALL = 0.99
 
-# The budget of operations for one solve, about a second. Each iteration's QP takes about `d^3`.
+# The budget of operations for one solve, about a second. Each dense QP takes about `d^3`.
 _AFFORDED_OPERATIONS = 3e9
 # The fewest and the most iterations, whatever that budget allows.
 _ITERATION_RANGE = (6, 40)
@@ -97,7 +98,7 @@ class _Descent:
         self._hessians = LagrangianHessian(problem)
         self._iterate = Iterate.at(problem, start)
         self._first_value = self._iterate.value
-        self._num_rows = len(self._iterate.rows)
+        self._num_rows = len(self._iterate.values)
         self._multipliers = np.zeros(self._num_rows + len(start))
         self._merit_weights = np.zeros(self._num_rows)
         self._shift = 0.0
@@ -107,11 +108,12 @@ class _Descent:
     def run(self) -> InnerStatus:
         """Iterate until a stopping rule holds."""
         problem = self._problem
-        d = len(self._iterate.y)
-        iterations = int(np.clip(_AFFORDED_OPERATIONS / d**3, *_ITERATION_RANGE))
+        hessian = self._prepare()
+        iterations = _ITERATION_RANGE[1]
+        if isinstance(hessian, Dense):
+            iterations = int(np.clip(_AFFORDED_OPERATIONS / hessian.dim**3, *_ITERATION_RANGE))
         if problem.hessian is None:
             iterations *= _QUASI_NEWTON_EFFORT
-        hessian = self._prepare()
         for iteration in range(iterations):
             if iteration:
                 hessian = self._hessian()
@@ -123,7 +125,7 @@ class _Descent:
                 return status
         return InnerStatus.ITERATION_LIMIT
 
-    def _prepare(self) -> Array:
+    def _prepare(self) -> Assembled:
         """Guess the first multipliers and shift by a projected gradient step.
 
         Returns:
@@ -132,7 +134,8 @@ class _Descent:
         radius = self._problem.radius
         gradient = self._iterate.gradient
         steepness = _FIRST_STEPS_ACROSS * float(np.linalg.norm(gradient)) / radius
-        projected = self._direction(np.eye(len(gradient)) * (steepness + SQRT_TINY))
+        steep = Structured.of_diagonal(np.full(len(gradient), steepness + SQRT_TINY))
+        projected = self._direction(steep.assembled(self._iterate.rows))
         if projected is None:
             return self._hessian()
         self._multipliers = projected.multipliers
@@ -141,18 +144,17 @@ class _Descent:
         if (square := step @ step) > TINY:
             # Shift at once by as much as keeps the minimum along that step within the ball.
             needed = steepness * np.sqrt(square) / radius
-            self._shift = max(float(needed - step @ hessian @ step / square), 0.0)
+            self._shift = max(float(needed - hessian.times(step) @ step / square), 0.0)
         return hessian
 
-    def _hessian(self) -> Array:
-        """Return the Hessian of the Lagrangian with the ball's term, dense as the QPs need it."""
+    def _hessian(self) -> Assembled:
+        """Return the Hessian of the Lagrangian with the ball's term, as the QPs need it."""
         problem = self._problem
-        matrix = self._hessians.at(self._iterate, self._multipliers[: len(problem.lower)]).dense()
+        hessian = self._hessians.at(self._iterate, self._multipliers[: len(problem.lower)])
         ball_multiplier = self._multipliers[self._num_rows - 1]
-        matrix.flat[:: len(matrix) + 1] += ball_multiplier / problem.radius
-        return matrix
+        return hessian.assembled(self._iterate.rows).shifted(ball_multiplier / problem.radius)
 
-    def _direction(self, hessian: Array) -> Direction | None:
+    def _direction(self, hessian: Assembled) -> Direction | None:
         distance = max(
             float(np.linalg.norm(self._iterate.y)), _LEAST_DISTANCE * self._problem.radius
         )
@@ -165,7 +167,7 @@ class _Descent:
             tol=_QP_TOLERANCE * distance,
         ).solve()
 
-    def _advance(self, direction: Direction, hessian: Array) -> InnerStatus | None:
+    def _advance(self, direction: Direction, hessian: Assembled) -> InnerStatus | None:
         """Move along a direction. Return a status if that was the last move."""
         keeps_active_set = np.array_equal(direction.multipliers != 0, self._multipliers != 0)
         self._multipliers = direction.multipliers
@@ -179,7 +181,7 @@ class _Descent:
 
         step = direction.step
         length = float(np.linalg.norm(step))
-        curvature = abs(float(step @ hessian @ step)) / max(length**2, TINY)
+        curvature = abs(float(hessian.times(step) @ step)) / max(length**2, TINY)
         is_newton_step = keeps_active_set and direction.shift <= curvature
         tolerance = _STEP_TOLERANCE if is_newton_step else _UNSETTLED_STEP_TOLERANCE
         if length <= tolerance * np.linalg.norm(advance.iterate.y):

@@ -7,12 +7,13 @@ A shift also keeps the active set near the last one, where a large QP is quick.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_nlc._arrays import EPS, SQRT_TINY, TINY, Array
+from botorch_nlc.linalg.hessian import Assembled
 from botorch_nlc.linalg.limits import StepLimits
 from botorch_nlc.linalg.qp import QuadraticProgram, UnsettledError
 from botorch_nlc.optim.iterate import Iterate
@@ -68,7 +69,7 @@ class DirectionSearch:
 
     problem: Subproblem
     iterate: Iterate
-    hessian: Array
+    hessian: Assembled
     guess: Array
     shift: float
     tol: float
@@ -84,7 +85,7 @@ class DirectionSearch:
         limits = self.problem.step_limits(iterate.y, iterate.values, iterate.rows)
         k = limits.num_rows
         residual = iterate.lagrangian_gradient(self.guess[:k]) + self.guess[k:]
-        others = np.linalg.norm(residual) + np.linalg.norm(self.hessian) * self.problem.radius
+        others = np.linalg.norm(residual) + self.hessian.norm * self.problem.radius
         largest = _LARGEST_MULTIPLIER * others / np.maximum(limits.norms, TINY)
         taken_out = self.guess - np.clip(self.guess, -largest, largest)
         is_beyond_rounding = others > 4 * EPS * np.linalg.norm(iterate.gradient)
@@ -115,15 +116,13 @@ class DirectionSearch:
         radius = self.problem.radius
         d = len(gradient)
         slope = float(np.linalg.norm(gradient)) / radius
-        curvature = float(np.linalg.norm(self.hessian) / np.sqrt(d))
+        curvature = self.hessian.norm / d**0.5
         least = _LEAST_OVER_SLOPE * slope + SQRT_TINY
         shift = max(self.shift, least)
-        unscaled = QuadraticProgram(self.hessian, gradient, limits)
         for _ in range(_MAX_SHIFTS):
             is_last = shift > _DOMINANT_SHIFT * (slope + curvature)
             size = curvature + shift
-            program = replace(unscaled, hessian=self.hessian / size, gradient=gradient / size)
-            program.hessian.flat[:: d + 1] += shift / size
+            program = QuadraticProgram(self.hessian.shifted(shift, size), gradient / size, limits)
             tol = self.tol + _STEP_ROUNDING * slope * radius / size
             definite = max(SHIFT_FACTOR * shift, _FIRST_OVER_CURVATURE * curvature)
             try:
@@ -144,7 +143,7 @@ class DirectionSearch:
                 else:
                     # Along the step, this much more curvature would end it at the ball.
                     along = solution.step / np.linalg.norm(solution.step)
-                    present = max(float(along @ program.hessian @ along) * size, 0.0)
+                    present = max(float(program.hessian.times(along) @ along) * size, 0.0)
                     needed = present * (self._end_in_radii(solution.step) - 1)
                     linear = _OVERSHOOT_OVER_SLOPE * abs(float(gradient @ along)) / radius
                     next_shift = shift + max(needed, linear, shift)

@@ -12,6 +12,7 @@ from botorch_nlc._arrays import SQRT_TINY, TINY, VALUE_ROUNDING, Array, row_norm
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.linalg.hessian import Hessian
 from botorch_nlc.linalg.limits import StepLimits, excess
+from botorch_nlc.linalg.products import Matrix, norms_of, stacked
 from botorch_nlc.linalg.qp import shortest_step
 
 # The distance to the constraints, as a fraction of the step, that counts as feasible.
@@ -57,14 +58,14 @@ class Subproblem:
     hessian: Callable[[Array, float, Array], Hessian] | None = None
     least_value: float = -np.inf
 
-    def rows(self, y: Array) -> tuple[Array, Array]:
+    def rows(self, y: Array) -> tuple[Array, Matrix]:
         """Return the values and the Jacobian of `c`, of the linear constraints, and of the ball."""
         values, jacobian = self.constraints(y)
         linear = self.polytope.rows
         ball, ball_gradient = ball_constraint(y, self.radius)
         return (
             np.concatenate([values, linear @ y, [ball]]),
-            np.concatenate([jacobian, linear, ball_gradient[None]]),
+            stacked(jacobian, linear, ball_gradient[None]),
         )
 
     @property
@@ -77,7 +78,7 @@ class Subproblem:
         """The upper limits on `rows`."""
         return np.concatenate([self.upper, self.polytope.row_upper, [self.radius]])
 
-    def step_limits(self, y: Array, values: Array, rows: Array) -> StepLimits:
+    def step_limits(self, y: Array, values: Array, rows: Matrix) -> StepLimits:
         """Return the tangent planes of all the constraints, given what `rows` returned at `y`."""
         return StepLimits(
             rows=rows,
@@ -90,7 +91,7 @@ class Subproblem:
         values, rows = self.rows(y)
         violations = np.abs(excess(values, self.row_lower, self.row_upper))
         violations[: len(self.rounding)] -= self.rounding
-        distance = (violations / np.maximum(row_norms(rows), SQRT_TINY)).max()
+        distance = (violations / np.maximum(norms_of(rows), SQRT_TINY)).max()
         return max(float(distance), 0.0) if np.isfinite(distance) else np.inf
 
     def is_feasible(self, y: Array) -> bool:

@@ -34,10 +34,12 @@ from botorch_nlc.linalg.differences import (
     adapted_jacobian,
     differenced_jacobian,
 )
-from botorch_nlc.linalg.hessian import Dense, Hessian
+from botorch_nlc.linalg.hessian import Hessian
 from botorch_nlc.linalg.limits import excess
+from botorch_nlc.linalg.products import MANY_VARIABLES
 from botorch_nlc.linalg.qp import shortest_step
 from botorch_nlc.problem.evaluation import Outputs
+from botorch_nlc.problem.size import MOST_DIFFERENCED_VARIABLES
 
 # The violation that counts as rounding, as a fraction of the function's terms.
 _TOLERANCE = 1e-10
@@ -60,6 +62,8 @@ _WRONG_BESIDE_ROW = 1e-3
 _WRONG_BESIDE_TRUNCATION = 10
 # which is this many times the usual one.
 _LONGER_STEP = 30.0
+# Of many variables, this many are checked, drawn at random.
+_CHECKED_VARIABLES = 20
 
 
 def indexed(name: str, size: int) -> list[str]:
@@ -114,6 +118,11 @@ class _Function:
             jacobian = as_matrix(jacobian, f"The jac of {self.name}", len(values), len(x))
         return Outputs.of(values, jacobian)
 
+    @property
+    def is_too_slow(self) -> bool:
+        """Whether it would be differenced in too many variables."""
+        return self.is_differenced and self.box.free.sum() > MOST_DIFFERENCED_VARIABLES
+
     def _argument(self, x: Array) -> Any:
         return x.copy() if self.device is None else torch.tensor(x, device=self.device)
 
@@ -133,16 +142,19 @@ class _Function:
         """Refuse a `jac` that is far from the differences, where those of two lengths agree."""
         given = self(x)
         lengths = self._difference_lengths(x)
+        is_checked = np.ones(len(x), dtype=bool)
+        if len(x) > MANY_VARIABLES:
+            is_checked = np.random.default_rng(0).permutation(len(x)) < _CHECKED_VARIABLES
         with calling(self.name), np.errstate(all="ignore"):
-            differenced = self._differenced(x, given.values, lengths)
-            longer = self._differenced(x, given.values, _LONGER_STEP * lengths)
+            differenced = self._differenced(x, given.values, lengths * is_checked)
+            longer = self._differenced(x, given.values, _LONGER_STEP * lengths * is_checked)
             changes = np.maximum(np.abs(given.jacobian), np.abs(differenced)) * lengths
             rounding = VALUE_ROUNDING * np.abs(given.values[:, None])
             rounding += _WRONG_BESIDE_ROW * changes.max(axis=1, keepdims=True)
             allowed = (_WRONG_FRACTION * changes + rounding) / lengths
             allowed += _WRONG_BESIDE_TRUNCATION * np.abs(differenced - longer)
             is_wrong = np.abs(given.jacobian - differenced) > allowed
-        is_wrong &= self.box.upper - self.box.lower > 2 * _LONGER_STEP * lengths
+        is_wrong &= is_checked & (self.box.upper - self.box.lower > 2 * _LONGER_STEP * lengths)
         if is_wrong.any():
             i, j = np.argwhere(is_wrong)[0]
             raise ValueError(
@@ -154,12 +166,16 @@ class _Function:
     def tried(self, x: Array) -> _Function:
         """Learn the size by one call. If arrays are refused it gets tensors, and the other way."""
         try:
-            return replace(self, size=len(self(x)))
+            return self._sized(x)
         except (TypeError, ValueError, AttributeError, RuntimeError) as error:
             other = replace(self, device=None if self.device else torch.device("cpu"))
             with contextlib.suppress(Exception):
-                return replace(other, size=len(other(x)))
+                return other._sized(x)
             raise error from None
+
+    def _sized(self, x: Array) -> _Function:
+        with calling(self.name):
+            return replace(self, size=len(self._values(x) if self.is_too_slow else self(x)))
 
 
 class InputConstraints:
@@ -202,6 +218,12 @@ class InputConstraints:
             function = _Function(
                 constraint=constraint, name=name, box=box, x_scale=x_scale, device=device
             ).tried(x)
+            if function.is_too_slow:
+                raise ValueError(
+                    f"{name} has no jac, and finite differences in {box.free.sum()} variables "
+                    f"would take minutes at every step. In over {MOST_DIFFERENCED_VARIABLES}, "
+                    "give its jac, or give x0 as a tensor for autograd."
+                )
             self._functions.append(function)
             limits.append(parse_limits(constraint.lb, constraint.ub, name, function.size))
         # A start often lies on a kink or a plane of symmetry, and a point beside it does not.
@@ -294,16 +316,25 @@ class InputConstraints:
 
         Only their ratios matter, so the longest keeps its size.
         """
+        curvatures = self._relative_curvatures(x, lengths)
+        factors = 1 / np.sqrt(np.maximum(np.nan_to_num(curvatures) * lengths**2, 1.0))
+        return np.asarray(lengths * factors / factors.max())
+
+    def _relative_curvatures(self, x: Array, lengths: Array) -> Array:
+        """Return the second derivative by each variable, of a violated constraint over its miss."""
         violations = self._violations(x)
         used = violations > 0
+        if len(x) > MANY_VARIABLES:
+            weights = np.divide(1.0, violations, out=np.zeros(len(used)), where=used)
+            hessian = self.hessians().at(x / self.x_scale, weights, origin=x / self.x_scale)
+            return np.abs(hessian.structured().diagonal) / self.x_scale**2
         offsets = self._box.difference_offsets(x, JACOBIAN_STEP * lengths, order=1)[0]
         curvatures = np.zeros(len(x))
         here = self(x).jacobian
         for j in np.flatnonzero(offsets):
             change = self(x + offsets * (np.arange(len(x)) == j)).jacobian[:, j] - here[:, j]
             curvatures[j] = np.abs(change[used] / violations[used] / offsets[j]).max(initial=0.0)
-        factors = 1 / np.sqrt(np.maximum(np.nan_to_num(curvatures) * lengths**2, 1.0))
-        return np.asarray(lengths * factors / factors.max())
+        return curvatures
 
     def _newton_step(
         self, x: Array, box: Polytope, x_scale: Array, inset: Array, longest: float
@@ -380,6 +411,6 @@ class WithInputConstraints(Formula):
         if not input_weights.any():
             return own
         x_scale = self.inputs.x_scale
-        matrix = self._hessians.at(x / x_scale, input_weights, self.origin / x_scale)
-        of_inputs = Dense(matrix).scaled(1 / x_scale)
+        scaled = self._hessians.at(x / x_scale, input_weights, self.origin / x_scale)
+        of_inputs = scaled.scaled(1 / x_scale)
         return of_inputs if own is None else own + of_inputs

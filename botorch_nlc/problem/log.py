@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -34,6 +35,11 @@ _OVERSHOT_DISTANCE = 2.0
 _ALIKE_SLOPES = 100.0
 # The evaluations that stay unpacked: the incumbent, the new point, and a neighbour of each.
 _KEPT_UNPACKED = 4
+# A search for neighbours takes in the latest points of up to this many entries, so that a step
+# takes no longer as the run goes on,
+_SEARCHED_ENTRIES = 10**6
+# but at least this many points, which is more than a model of many variables uses.
+_FEWEST_SEARCHED = 50
 
 
 class Log:
@@ -71,7 +77,7 @@ class Log:
         self._has_gradient: dict[int, Mask] = {}  # Of each function, as observed.
         self._placeholder: int | None = None
         self._unpacked: dict[int, Outputs] = {}  # The last one to be used comes last.
-        self._complete_points = np.empty((1, problem.dim))  # With room to grow.
+        self._complete_at: dict[bytes, int] = {}
         self._slopes: list[Array] = []  # At each complete one, each function's steepest.
         self._distances: list[float] = []  # Of each complete one from the start.
         self._latest_at: dict[bytes, int] = {}
@@ -88,6 +94,11 @@ class Log:
     def rounds(self) -> int:
         """The number of evaluations that were no companions."""
         return sum(not evaluation.companion for evaluation in self.evaluations)
+
+    @property
+    def num_distinct(self) -> int:
+        """The number of different points."""
+        return len(self._latest_at)
 
     @property
     def successful(self) -> list[int]:
@@ -161,7 +172,7 @@ class Log:
 
     def complete_at(self, x: Array) -> int:
         """Return the last complete evaluation at `x`, of which there must be one."""
-        return next(i for i in reversed(self.complete) if np.array_equal(self.x(i), x))
+        return self._complete_at[_key(x)]
 
     def _outputs_at(self, x: Array) -> Outputs:
         return self.outputs(self._latest_at[_key(x)])
@@ -208,10 +219,16 @@ class Log:
     def nearest(
         self, x: Array, x_scale: Array, count: int | None = None, norm: float = 2
     ) -> tuple[Indices, Array]:
-        """Return the `count` complete evaluations nearest to `x`, or all; and their distances."""
-        distances = distances_from(x, self._complete_points[: len(self.complete)], x_scale, norm)
+        """Return the `count` nearest of the `recent` complete evaluations, and their distances."""
+        indices = self.recent(self.complete, also=self._complete_at.get(_key(x)))
+        distances = distances_from(x, self.points(indices), x_scale, norm)
         order = nearest(distances, count)
-        return np.array(self.complete, dtype=np.intp)[order], distances[order]
+        return np.array(indices, dtype=np.intp)[order], distances[order]
+
+    def recent(self, indices: list[int], also: int | None = None) -> list[int]:
+        """Return as many of the latest of some evaluations as a search affords, and `also` one."""
+        latest = indices[-max(_SEARCHED_ENTRIES // self.problem.dim, _FEWEST_SEARCHED) :]
+        return latest if also is None or also in latest else [also, *latest]
 
     def distance_from_start(self, x: Array) -> float:
         """Return the furthest that any variable has come from the start, in its guessed length."""
@@ -415,6 +432,7 @@ class Log:
         self.partial = sorted([*self.partial, i])
         for summary in (self.complete, self.estimated, self._slopes, self._distances):
             summary.clear()
+        self._complete_at.clear()
         self._filled.pop(i, None)
         self._unpacked.pop(i, None)
 
@@ -459,9 +477,7 @@ class Log:
         self._enter(i)
 
     def _enter(self, i: int) -> None:
-        if len(self.complete) == len(self._complete_points):
-            self._complete_points = np.tile(self._complete_points, (2, 1))
-        self._complete_points[len(self.complete)] = self.x(i)
+        self._complete_at[_key(self.x(i))] = i
         self.complete.append(i)
 
 
@@ -470,7 +486,7 @@ def _rows_given(evaluation: Evaluation) -> int:
 
 
 def _key(x: Array) -> bytes:
-    return (x + 0.0).tobytes()  # Adding zero turns -0.0 into 0.0.
+    return hashlib.sha256((x + 0.0).data).digest()  # Adding zero turns -0.0 into 0.0.
 
 
 class Jacobians:
@@ -506,9 +522,9 @@ class History:
     """The `n` evaluations of a run, in order. What one did not give is NaN.
 
     Attributes:
-        x: `n x d` points.
+        x: `n x d` points. A large array is built when it is first read.
         values: `n x m` outputs, as they were simulated.
-        jacobian: `n x m x d` gradients. A large array is built when it is first read.
+        jacobian: `n x m x d` gradients, likewise.
         failed: Which evaluations failed.
         constr_violation: The largest violation at each point.
         optimality: The first-order residual at each point that has its gradients.
@@ -533,28 +549,32 @@ class History:
         return self.values[:, 0] if self._objective is None else self._objective
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(self.failed)
 
     def __repr__(self) -> str:
         return f"History({len(self)} evaluations, {self.failed.sum()} failed)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"jacobian": self.jacobian}  # A pickle holds only plain arrays.
+        return vars(self) | {"x": self.x, "jacobian": self.jacobian}  # Only plain arrays.
 
 
-def _get_jacobian(history: History) -> Array:
-    fields = vars(history)
-    if isinstance(fields["jacobian"], Jacobians):
-        fields["jacobian"] = np.asarray(fields["jacobian"])
-    return fields["jacobian"]
+def _built_when_read(name: str) -> Any:
+    """Return a property of a `History` that makes an array of whatever it was given."""
+
+    def read(history: History) -> Array:
+        fields = vars(history)
+        fields[name] = np.asarray(fields[name])
+        return fields[name]
+
+    def write(history: History, given: Any) -> None:
+        vars(history)[name] = given
+
+    return property(read, write)
 
 
-def _set_jacobian(history: History, jacobian: Array | Jacobians) -> None:
-    vars(history)["jacobian"] = jacobian
-
-
-# Set here, since within the class it would be taken for the field's default.
-History.jacobian = property(_get_jacobian, _set_jacobian)  # type: ignore[assignment]
+# Set here, since within the class they would be taken for the fields' defaults.
+History.x = _built_when_read("x")
+History.jacobian = _built_when_read("jacobian")
 
 
 def jacobian_at(history: History, i: int) -> Array:

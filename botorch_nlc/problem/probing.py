@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from botorch_nlc._arrays import EPS, TINY, Array, Mask, row_norms
+from botorch_nlc.linalg.products import as_dense
 from botorch_nlc.problem.inference import Inference, Share
 from botorch_nlc.problem.log import Log
 
@@ -53,7 +54,7 @@ def tangent_projector(normals: Array, is_fixed: Mask) -> Array:
 def equality_normals(log: Log, center: int, x_scale: Array) -> Array:
     """Return the scaled gradients of the equalities that every point must meet."""
     problem = log.problem
-    rows = np.vstack([log.functions(center).constraint_jacobian, problem.polytope.rows])
+    rows = np.vstack([log.functions(center).constraint_jacobian, as_dense(problem.polytope.rows)])
     is_known_beforehand = np.arange(len(rows)) >= problem.num_constraints - problem.num_inputs
     return problem.scaled(rows[is_known_beforehand & problem.is_equality], x_scale)
 

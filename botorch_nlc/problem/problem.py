@@ -16,7 +16,6 @@ from botorch_nlc._arrays import (
     as_scales,
     as_vector,
     require_finite,
-    require_memory,
 )
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope
 from botorch_nlc.formulas.autograd import AutogradFormula
@@ -27,6 +26,7 @@ from botorch_nlc.problem.composition import composed_stds
 from botorch_nlc.problem.evaluation import Functions, Outputs
 from botorch_nlc.problem.inputs import InputConstraints, WithInputConstraints
 from botorch_nlc.problem.noise import Noise
+from botorch_nlc.problem.size import MOST_INFERRED_VARIABLES, require_room
 
 # A variable's range is taken to be this many of its typical changes.
 LENGTHS_IN_RANGE = 10
@@ -36,12 +36,11 @@ _WIDEST_OVER_START = 1e3
 _WIDEST_AROUND_ZERO = 1e5
 # A start is at zero if it is within this fraction of the range.
 _AT_ZERO = 1e-8
+# Up to this many variables with a range share a step of one length between them. With more, each
+# keeps the share that it has then, so that a finer mesh takes the same steps as a coarse one.
+_SHARING_VARIABLES = 100
 # Halvings of a step that cannot be projected onto the input constraints, before it is given up.
 _MAX_RETREATS = 8
-# The Jacobians that a step holds at once: a few copies of a data region of twenty.
-_JACOBIANS_HELD = 200
-# The matrices of order `m` that the multipliers and the QPs hold at once.
-_SQUARES_HELD = 8
 
 
 class ScaleGuess(NamedTuple):
@@ -150,9 +149,7 @@ class Problem:
         limits = OutputConstraints.parse(constraints)
         if outer is not None and not isinstance(outer, Formula):
             outer = AutogradFormula(outer, fewest=int(limits.index.max(initial=0)) + 1)
-        m = len(limits.index) + 1
-        entries = _JACOBIANS_HELD * m * d + _SQUARES_HELD * m**2
-        require_memory(entries, f"A problem of {d} variables and {m} outputs")
+        require_room(polytope, num_outputs=len(limits.index) + 1)
         problem = cls.of(
             x,
             polytope,
@@ -251,6 +248,16 @@ class Problem:
     def free(self) -> Mask:
         """The variables that their bounds do not pin."""
         return self.polytope.free
+
+    @property
+    def can_infer(self) -> bool:
+        """Whether the variables are few enough for derivatives to be inferred from values."""
+        return bool(self.free.sum() <= MOST_INFERRED_VARIABLES)
+
+    @cached_property
+    def unit_step(self) -> float:
+        """The length of a typical step in scaled variables, which is one unless they are many."""
+        return max((int((self.has_range & self.free).sum()) / _SHARING_VARIABLES) ** 0.5, 1.0)
 
     @cached_property
     def is_equality(self) -> Mask:

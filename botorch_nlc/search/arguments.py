@@ -10,12 +10,16 @@ from botorch_nlc.formulas.squares import SumOfSquares
 from botorch_nlc.problem.log import History
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
+from botorch_nlc.problem.size import require_room_for_dense
 from botorch_nlc.search.least_squares import for_least_squares
 from botorch_nlc.search.method import Method, Variant
 from botorch_nlc.search.priors.sources import Coarse, Earlier
 from botorch_nlc.search.stepper import Stepper
-from botorch_nlc.search.strategies import StrategyArgument, check_strategy
+from botorch_nlc.search.strategies import MeanStep, StrategyArgument, check_strategy
 from botorch_nlc.termination.assessed_log import AssessedLog
+
+# Under noise, the gradient's posterior takes this many matrices of its order: a few for each point.
+_COVARIANCES_HELD = 80
 
 
 def build_stepper(
@@ -40,10 +44,11 @@ def build_stepper(
     if not isinstance(settings, Settings):
         raise TypeError(f"settings must be a botorch_nlc.Settings, got {settings!r}.")
     check_strategy(strategy, problem.simulated_limits)
-    method = Method.of(settings, strategy)
-    if isinstance(problem.outer, SumOfSquares):
-        method = for_least_squares(method, settings)
-    method.model.require_memory_for(problem)
+    if isinstance(problem.outer, SumOfSquares):  # Its lengths are sized to the first radius.
+        method = for_least_squares(Method.of(settings, strategy), settings)
+    else:
+        method = Method.of(settings, strategy, problem.unit_step)
+    _require_room(problem, method)
     tol = require_number(tol, "tol")
     seed = require_integer(seed, "seed", 0)
     priors = replace(
@@ -63,3 +68,18 @@ def build_stepper(
         acceptable=max(tol, acceptable),
         seed=seed,
     )
+
+
+def _require_room(problem: Problem, method: Method) -> None:
+    """Refuse the options that are too costly in so many variables."""
+    method.model.require_memory_for(problem)
+    d = int(problem.free.sum())
+    if problem.noise:
+        cause = "value_noise" if problem.noise.has_exact_gradients else "gradient_noise"
+        advice = "Leave it out if the gradients are exact: they then stand in for rough values."
+        require_room_for_dense(d, cause, advice, held=_COVARIANCES_HELD)
+    elif isinstance(problem.outer, SumOfSquares):
+        require_room_for_dense(d, "least_squares", "Give the sum of squares to minimize.")
+    elif not isinstance(method.strategy, MeanStep):
+        cause = "this strategy or these settings"
+        require_room_for_dense(d, cause, "The defaults need no such matrices.")

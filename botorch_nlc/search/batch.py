@@ -13,11 +13,12 @@ from collections.abc import Iterator
 
 import numpy as np
 from botorch.models.model import Model
-from scipy.linalg import orth
 
-from botorch_nlc._arrays import EPS, TINY, VALUE_ROUNDING, Array, Mask, require_finite
+from botorch_nlc._arrays import EPS, TINY, VALUE_ROUNDING, Array, require_finite
 from botorch_nlc.errors import is_from_caller
 from botorch_nlc.linalg.neighbours import distances_from, explored_fractions
+from botorch_nlc.linalg.null_space import NullSpace
+from botorch_nlc.linalg.products import stacked, times_columns
 from botorch_nlc.search.model import nearest_evaluations, with_trust
 from botorch_nlc.search.slope_probes import probes_for_batch, waiting_probes
 from botorch_nlc.search.state import Phase, State
@@ -149,13 +150,6 @@ def _alternatives(stepper: Stepper, state: State, step_length: float) -> Iterato
         logger.warning("An alternative step failed; a probe takes its place.", exc_info=True)
 
 
-def _span(rows: Array) -> Array:
-    """Return orthonormal columns that span some rows."""
-    norms = np.linalg.norm(rows, axis=1)
-    rows = rows[norms > TINY] / norms[norms > TINY, None]
-    return orth(rows.T, _NO_DIRECTION) if len(rows) else rows.T
-
-
 class _Probes:
     """Directions from a step's point, in scaled variables, for probes of one length."""
 
@@ -168,23 +162,24 @@ class _Probes:
         self._x_scale = stepper.region(state).x_scale
         self._length = length
         is_equality = box.row_lower == box.row_upper
-        self._equalities = _span((box.rows * self._x_scale * box.free)[is_equality])
+        equalities = times_columns(box.rows[is_equality], self._x_scale)
+        self._along_equalities = NullSpace.of(equalities, box.free, _NO_DIRECTION)
 
         # Until a model has planned a step, nothing is known but the linear equalities.
-        self._is_inside: Mask = box.free
-        self._normals = self._equalities
+        self._along_limits = self._along_equalities
         self._explored_steps = np.zeros((0, len(self._x)))
         self._gradient_changes = np.zeros((0, len(self._x)))
         multipliers = state.model.multipliers
         if multipliers is None:
             return
 
-        self._is_inside = (box.lower < self._x) & (self._x < box.upper)
+        is_inside = (box.lower < self._x) & (self._x < box.upper)
         limits = box.step_limits(self._x, self._x_scale)
         active = limits.active(within=_ACTIVE_FRACTION * length * limits.norms)
         linear = limits.rows[active.at_either[: limits.num_rows]]
         nonlinear = log.functions(state.best.index).constraint_jacobian[multipliers != 0]
-        self._normals = _span(np.vstack([nonlinear * self._x_scale, linear]) * self._is_inside)
+        normals = stacked(nonlinear * self._x_scale, linear)
+        self._along_limits = NullSpace.of(normals, is_inside, _NO_DIRECTION)
 
         near = nearest_evaluations(
             log, state.best.index, self._x_scale, _NUM_EXPLORED, with_partial=False
@@ -196,12 +191,7 @@ class _Probes:
         distances = np.maximum(np.linalg.norm(from_best, axis=1, keepdims=True), TINY)
         # With one point, the gradient itself is the first vector of the Krylov space.
         changes = (gradients[1:] - gradients[0]) / distances if len(near) > 1 else gradients
-        self._gradient_changes = self._tangential(changes)
-
-    def _tangential(self, rows: Array) -> Array:
-        """Return the parts of some rows along the active constraints and bounds."""
-        rows = rows * self._is_inside
-        return rows - rows @ self._normals @ self._normals.T
+        self._gradient_changes = self._along_limits.project(changes)
 
     def most_informative(self, taken: Array, rng: np.random.Generator) -> Array:
         """Return the unexplored direction in which the gradient has changed most."""
@@ -210,12 +200,12 @@ class _Probes:
         distances = np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), TINY)
         # What was seen further away than the step is long says less about the curvature here.
         weights = np.minimum(self._length / _PROBE_FRACTION / distances, 1.0)
-        seen = self._tangential(steps / distances) * weights
+        seen = self._along_limits.project(steps / distances) * weights
         _, singular, directions = np.linalg.svd(seen, full_matrices=False)
         explored = explored_fractions(singular)
 
         size = float(np.linalg.norm(self._gradient_changes, axis=1).max(initial=0.0)) or 1.0
-        random = self._tangential(rng.normal(size=(1, d)) / np.sqrt(d))
+        random = self._along_limits.project(rng.normal(size=(1, d)) / np.sqrt(d))
         wanted = np.vstack([self._gradient_changes / size, _RANDOM_WEIGHT * random])
         wanted -= wanted @ directions.T * explored @ directions
         if not np.linalg.norm(wanted) > VALUE_ROUNDING:
@@ -225,11 +215,9 @@ class _Probes:
 
     def random(self, rng: np.random.Generator) -> Array:
         """Return a unit vector that keeps the linear equalities, or zero if there is none."""
-        free = self._box.free
-        direction = rng.normal(size=len(self._x)) * free
-        direction -= self._equalities @ (direction @ self._equalities)
+        direction = self._along_equalities.project(rng.normal(size=len(self._x)))
         size = np.linalg.norm(direction)
-        return direction * free / size if size > _NO_DIRECTION else np.zeros(len(direction))
+        return direction / size if size > _NO_DIRECTION else np.zeros(len(direction))
 
     def along(self, direction: Array) -> Array:
         """Return the probe in this direction, turned back where it would cross a bound."""

@@ -12,7 +12,7 @@ def suits_survey(log: AssessedLog, state: State, new: int) -> bool:
 
     That is the first point that lacks some, or a later one that is better and is no probe.
     """
-    if new not in log.partial or not log.admits(log.x(new)):
+    if new not in log.partial or not log.admits(log.x(new)) or not log.problem.can_infer:
         return False
     if state.phase == Phase.START:
         return not log.complete
@@ -31,6 +31,8 @@ def deserves_estimate(log: AssessedLog, state: State, new: int, *, is_trial: boo
     Where gradients are the rule, a point without them must look better by its values.
     """
     if new not in log.partial or log.evaluations[new].companion or state.phase == Phase.NOISE:
+        return False
+    if not log.problem.can_infer:
         return False
     if state.phase == Phase.INFERENCE:
         return True

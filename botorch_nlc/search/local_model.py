@@ -14,6 +14,7 @@ from botorch_nlc._arrays import VALUE_ROUNDING, Array, row_norms
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.linalg.limits import ActiveSet, excess
 from botorch_nlc.linalg.multipliers import MultiplierFit, least_squares_multipliers
+from botorch_nlc.linalg.products import Matrix, stacked
 from botorch_nlc.models.surrogate import Surrogate, input_like, surrogate_of
 from botorch_nlc.optim.region import StepRegion
 from botorch_nlc.optim.sqp import ON_BALL
@@ -124,7 +125,7 @@ class LocalModel:
 
     # Multipliers at a step's end: of the constraints, the linear rows, then the free variables.
 
-    def _multiplier_problem(self, there: Prediction) -> tuple[Array, ActiveSet, Array]:
+    def _multiplier_problem(self, there: Prediction) -> tuple[Matrix, ActiveSet, Array]:
         """Return the rows, the active set and the damping of the fit at a step's end."""
         lower, upper = self._limits_on_changes
         change = there.change
@@ -155,10 +156,10 @@ class LocalModel:
         if there.length <= ON_BALL:
             return self.multipliers(there)
         rows, active, damping = self._multiplier_problem(there)
-        ball = len(rows)
+        ball = rows.shape[0]
         fit = least_squares_multipliers(
             gradient=there.change.gradient,
-            rows=np.vstack([rows, there.step]),
+            rows=stacked(rows, there.step[None]),
             active=ActiveSet(
                 at_lower=np.insert(active.at_lower, ball, False),
                 at_upper=np.insert(active.at_upper, ball, True),
@@ -196,10 +197,8 @@ class LocalModel:
         difference = of_gp - of_quasi_newton
         if not np.linalg.norm(difference) > VALUE_ROUNDING * np.linalg.norm(of_gp):
             return None
-        rows = np.concatenate(
-            [self.predict(x).change.constraint_jacobian, self._step_polytope.rows]
-        )
-        binding_rows, binding_bounds = np.split(multipliers != 0, [len(rows)])
+        rows = stacked(self.predict(x).change.constraint_jacobian, self._step_polytope.rows)
+        binding_rows, binding_bounds = np.split(multipliers != 0, [rows.shape[0]])
         direction = error_weights(difference, rows[binding_rows], binding_bounds)
         direction /= direction @ difference
         contrast = np.zeros(len(x))

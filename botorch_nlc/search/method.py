@@ -65,10 +65,13 @@ class Method:
     stopping_test: type[StoppingTest] = StoppingTest
 
     @classmethod
-    def of(cls, settings: Settings, strategy: StrategyArgument = "strong") -> Method:
-        """Read the settings, for a run with no priors."""
+    def of(
+        cls, settings: Settings, strategy: StrategyArgument = "strong", unit_step: float = 1.0
+    ) -> Method:
+        """Read the settings, for a run with no priors. `unit_step` is that of its problem."""
+        radius = settings.initial_radius * (unit_step if settings.scale else 1.0)
         model = AnchoredModel if settings.anchor else PlainModel
-        first_size = RegionSize(settings.initial_radius, settings.max_relative_variance)
+        first_size = RegionSize(radius, settings.max_relative_variance)
         return cls(
             model=model(settings=settings),
             priors=Priors(region_size=settings.region_size),
@@ -77,7 +80,7 @@ class Method:
             acceptance=_acceptance(settings),
             radius_rule=RadiusRule(initial=first_size, patience=settings.patience),
             scaling=LearnedScaling() if settings.scale else NoScaling(),
-            safeguards=_safeguards(settings),
+            safeguards=_safeguards(settings, radius),
         )
 
     def under_noise(self) -> Method:
@@ -154,9 +157,8 @@ def _acceptance(settings: Settings) -> OnValues:
     )
 
 
-def _safeguards(settings: Settings) -> tuple[Safeguard, ...]:
+def _safeguards(settings: Settings, radius: float) -> tuple[Safeguard, ...]:
     """Return the safeguards. Each comes with the departure from the paper that it relies on."""
-    radius = settings.initial_radius
     safeguards: list[Safeguard] = [ViolationSaddles(radius), Retreat(), NoisyGradients(radius)]
     if settings.merit == "adaptive":
         safeguards += [Funnel(), DegenerateLimits()]

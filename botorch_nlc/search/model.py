@@ -6,7 +6,6 @@ outputs once noise matters, and to all outputs under `Settings.paper()`.
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,7 @@ import numpy as np
 import torch
 from botorch.models.model import Model
 
-from botorch_nlc._arrays import Array, Indices, Mask, require_memory
+from botorch_nlc._arrays import Array, Indices, Mask
 from botorch_nlc.gp.covariance import require_factorizable
 from botorch_nlc.gp.fit import Search, fit
 from botorch_nlc.gp.kernels import kernel_named
@@ -35,10 +34,6 @@ from botorch_nlc.problem.uncertainty import smoothed_values
 from botorch_nlc.search.priors.sources import Prior
 from botorch_nlc.search.trust import Forecast, Trust
 
-# The dense matrices of a Hessian's size that a step holds at once.
-_HESSIANS_HELD = 16
-# Up to this many variables, a step takes less than a minute.
-_MOST_QUICK_VARIABLES = 3000
 # A plain GP's first inverse length scale, which makes that length about three first radii.
 _FIRST_GAMMA = 0.3
 # Its hyperparameters are fitted on a covariance of about this order, which keeps a fit quick.
@@ -125,11 +120,11 @@ def nearest_evaluations(
         return distances_from(log.x(best), log.points(indices), x_scale)
 
     num_partial = max(count // 2, count - len(log.complete)) if with_partial else 0
-    partial = log.partial
+    partial = log.recent(log.partial)
     if best in log.estimated:
         partial = [i for i in partial if log.has_gradient(i).any()]
     candidates = [partial[i] for i in nearest(distances(partial), num_partial)]
-    candidates += log.complete
+    candidates += log.recent(log.complete, also=best)
     chosen = data_region(distances(candidates), candidates.index(best), count)
     return [candidates[i] for i in chosen]
 
@@ -169,7 +164,10 @@ class ModelIngredient(ABC):
         """Refuse a run whose matrices would outgrow the memory."""
         n = problem.noise.region_size(self.settings.region_size)
         width = 1 + int(problem.free.sum())
-        require_factorizable(n * (min(n, width) if problem.noise.has_exact_gradients else width))
+        if problem.noise.has_exact_gradients:
+            require_factorizable(n * min(n, width), f" for region_size={self.settings.region_size}")
+        else:
+            require_factorizable(n * width, f" for gradient_noise in {width - 1} variables")
 
     def anchored_data(self, request: FitRequest) -> Data:
         """Return the points, values and Jacobians for an `AnchoredGP`, in order of time."""
@@ -274,20 +272,6 @@ class AnchoredModel(ModelIngredient):
             only_noisy_outputs=True,
             drops_steep_points=True,
         )
-
-    def require_memory_for(self, problem: Problem) -> None:
-        """Refuse a run whose matrices would outgrow the memory, and warn of a slow one."""
-        super().require_memory_for(problem)
-        d = int(problem.free.sum())
-        what = f"A step in the {d} free variables of x0"
-        require_memory(_HESSIANS_HELD * (d + 1) ** 2, what)
-        if d > _MOST_QUICK_VARIABLES:
-            warnings.warn(
-                f"{what} may take minutes: its time grows with the cube of their number, from "
-                "about a second at 1,000.",
-                RuntimeWarning,
-                stacklevel=5,
-            )
 
 
 @dataclass(frozen=True, kw_only=True)

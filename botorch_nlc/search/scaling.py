@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import TINY, Array, row_norms
+from botorch_nlc._arrays import TINY, Array
+from botorch_nlc.linalg.products import Matrix, norms_of, stacked, times_columns
 from botorch_nlc.problem.log import Log
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.termination.doubts import FEW_DIRECTIONS
@@ -115,7 +116,10 @@ class LearnedScaling(Scaling):
 
     def at_start(self, log: Log, start: int) -> Metric:
         guess = log.problem.x_scale
-        estimate = _equilibrate_jacobian(log.problem, _gradient_sizes(log, start))
+        rows = _gradient_sizes(log, start)
+        if not isinstance(rows, np.ndarray):  # The polish takes a table, so sparse rows stay out.
+            rows = rows[: 1 + log.problem.num_constraints].toarray()
+        estimate = _equilibrate_jacobian(log.problem, rows)
         x_scale = _shrink_to_guess(log.problem, guess, estimate, num_steps=0)
         return Metric(x_scale, guess=guess, first_estimate=estimate)
 
@@ -155,10 +159,10 @@ class LearnedScaling(Scaling):
         return Scaling()
 
 
-def _gradient_sizes(log: Log, i: int) -> Array:
+def _gradient_sizes(log: Log, i: int) -> Matrix:
     """Return the absolute gradients of the functions and the linear rows, at evaluation `i`."""
-    rows = np.vstack([log.smooth_functions(i).jacobian, log.problem.polytope.rows])
-    return np.abs(rows) * log.problem.free
+    rows = stacked(log.smooth_functions(i).jacobian, log.problem.polytope.rows)
+    return times_columns(abs(rows), log.problem.free)
 
 
 def _equilibrate_jacobian(problem: Problem, rows: Array) -> Array:
@@ -208,7 +212,7 @@ def _equilibrate_changes(log: Log, best: int, steps: list[tuple[Log, int]], firs
         return first
     # Each constraint is weighted to be as steep as the objective.
     rows = _gradient_sizes(log, best)
-    norms = row_norms(rows * first)
+    norms = norms_of(times_columns(rows, first))
     weights = np.divide(norms[0] or 1.0, norms, out=np.zeros(len(norms)), where=norms > 0)
     weights[0] = 1.0
     m = 1 + log.problem.num_constraints

@@ -181,6 +181,10 @@ class Stepper:
     def _solve(self, state: State, model: Model) -> Solved:
         task = self.task(state, model)
         step = self.method.strategy.step(task)
+        for safeguard in self.method_in(state).safeguards:
+            if (region := safeguard.reconsider(state, task, step.x)) is not None:
+                task = replace(task, local=replace(task.local, region=region))
+                step = self.method.strategy.step(task)
         return Solved(task, step._replace(x=self.adjusted_point(state, task, step.x)))
 
     def adjusted_point(self, state: State, task: Task, x: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from botorch_nlc._arrays import Array, Mask
 from botorch_nlc.linalg.multipliers import tangential
+from botorch_nlc.linalg.products import Matrix
 
 # The GP starts ahead, with the weight of half a score, so that the first score can undo that.
 _FIRST_TRUST = 0.7
@@ -20,7 +21,7 @@ _SCORE_RANGE = (-0.5, 1.5)
 _ACROSS_WEIGHT = 1e-2
 
 
-def error_weights(difference: Array, normals: Array, on_bound: Mask) -> Array:
+def error_weights(difference: Array, normals: Matrix, on_bound: Mask) -> Array:
     """Return the direction in which to judge two gradients that have this difference."""
     along = tangential(difference, normals, on_bound)
     return (1 - _ACROSS_WEIGHT) * along + _ACROSS_WEIGHT * difference

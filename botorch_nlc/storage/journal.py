@@ -138,10 +138,7 @@ class Journal:
         if self.header is None:
             self._prefix = records.encode(header)
             return
-        stored, present = self.header["problem"], header["problem"]
-        keys = dict.fromkeys([*present, "input_constraints", "outer", "losses"])
-        different = [key for key in keys if stored.get(key) != present.get(key)]
-        if different:
+        if different := records.differences(self.header, header):
             raise self.of_another_problem(" and ".join(different))
 
     def of_another_problem(self, difference: str) -> JournalError:

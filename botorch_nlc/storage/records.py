@@ -12,11 +12,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, issparse
 
 from botorch_nlc._arrays import Array, require_finite
 from botorch_nlc.constraints import OutputConstraints, Polytope
 from botorch_nlc.errors import JournalError
+from botorch_nlc.linalg.products import Matrix, compacted
 from botorch_nlc.problem.evaluation import Evaluation, Outputs, packed_jacobian
 from botorch_nlc.problem.log import Data
 from botorch_nlc.problem.problem import Problem
@@ -25,6 +26,10 @@ FORMAT = "botorch_nlc.journal"
 # Version 2 is that of a problem with `outer`, which a reader of version 1 would take for another.
 _PLAIN_VERSION = 1
 _OUTER_VERSION = 2
+# Version 3 lists only the nonzero entries of its linear constraints. It may have `outer` too.
+_SPARSE_VERSION = 3
+# A longer list of floats is held as an array once read, in a quarter of the room.
+_LONG_LIST = 1000
 
 _ADVICE = (
     "Mend that line, restore the file from a copy, or cut it off before that line to keep the "
@@ -83,7 +88,11 @@ def header(problem: Problem, layout: Any) -> Record:
     described: Record = {
         "x0": problem.x0,
         "bounds": {"lower": box.lower, "upper": box.upper},
-        "linear_constraints": {"rows": box.rows, "lower": box.row_lower, "upper": box.row_upper},
+        "linear_constraints": {
+            **_from_rows(box.rows),
+            "lower": box.row_lower,
+            "upper": box.row_upper,
+        },
         "constraints": {"outputs": limits.index, "lower": limits.lower, "upper": limits.upper},
     }
     if problem.inputs is not None:
@@ -95,9 +104,40 @@ def header(problem: Problem, layout: Any) -> Record:
     if problem.outer is not None:
         version = _OUTER_VERSION
         described["outer"] = True
+    if issparse(box.rows):
+        version = _SPARSE_VERSION
     if problem.num_losses:
         described["losses"] = problem.num_losses
     return plain({"format": FORMAT, "version": version, "problem": described, "layout": layout})
+
+
+def _from_rows(rows: Matrix) -> Record:
+    if isinstance(rows, np.ndarray):
+        return {"rows": rows}
+    entries = rows.sorted_indices().tocoo()
+    return {"row_indices": entries.row, "column_indices": entries.col, "entries": entries.data}
+
+
+def _to_rows(linear: Record, dim: int) -> Matrix:
+    if "entries" not in linear:
+        return compacted(floats(linear["rows"]).reshape(-1, dim))
+    places = [floats(linear[key]).astype(np.intp) for key in ("row_indices", "column_indices")]
+    return compacted(csr_array((floats(linear["entries"]), places), (len(linear["lower"]), dim)))
+
+
+def differences(stored: Record, present: Record) -> list[str]:
+    """The parts in which the problems of two headers differ, however their rows are listed."""
+
+    def described(first: Record) -> Record:
+        problem = first["problem"]
+        linear = problem["linear_constraints"]
+        rows = plain(_from_rows(_to_rows(linear, len(problem["x0"]))))
+        return problem | {"linear_constraints": (rows, linear["lower"], linear["upper"])}
+
+    old = described(stored)
+    new = described(present)
+    keys = dict.fromkeys([*new, "input_constraints", "outer", "losses"])
+    return [key for key in keys if old.get(key) != new.get(key)]
 
 
 def problem_of(first: Record) -> Problem:
@@ -108,7 +148,7 @@ def problem_of(first: Record) -> Problem:
     polytope = Polytope(
         floats(bounds["lower"]),
         floats(bounds["upper"]),
-        floats(linear["rows"]).reshape(-1, len(x0)),
+        _to_rows(linear, len(x0)),
         floats(linear["lower"]),
         floats(linear["upper"]),
     )
@@ -268,7 +308,7 @@ def decode(data: bytes, name: str) -> Contents:
             if first is None:
                 first = _checked_header(line, name)
             else:
-                records.append(record := json.loads(line.decode()))
+                records.append(record := json.loads(line.decode(), object_hook=_with_arrays))
                 _shrink(record)
                 count += _check(record, first, count)
         except JournalError:
@@ -303,12 +343,24 @@ def _cause(error: Exception) -> str:
     return str(error).rstrip(".")
 
 
+def _with_arrays(fields: Record) -> Record:
+    """Turn the long lists of floats in a JSON object into arrays."""
+
+    def is_long(value: Any) -> bool:
+        return (
+            isinstance(value, list) and len(value) > _LONG_LIST and set(map(type, value)) == {float}
+        )
+
+    return {key: np.array(value) if is_long(value) else value for key, value in fields.items()}
+
+
 def _shrink(record: Any) -> None:
-    """Pack a large sparse Jacobian, which as lists would take 32 bytes for each zero."""
+    """Hold a large Jacobian as an array or a sparse matrix. Lists take 32 bytes an entry."""
     if isinstance(record, dict) and record.get("type") == "evaluation":
         jacobian = floats(record["jacobian"])
-        if jacobian.ndim == 2 and (packed := packed_jacobian(jacobian)) is not None:
-            record["jacobian"] = packed
+        packed = packed_jacobian(jacobian) if jacobian.ndim == 2 else None
+        if jacobian.size > _LONG_LIST:
+            record["jacobian"] = jacobian if packed is None else packed
 
 
 def _checked_header(line: bytes, name: str) -> Record:
@@ -322,15 +374,16 @@ def _checked_header(line: bytes, name: str) -> Record:
         raise ValueError(f"its format is {record['format']!r}")
     if not isinstance(version := record["version"], int | float) or not version >= _PLAIN_VERSION:
         raise ValueError(
-            f"its version must be the number {_PLAIN_VERSION} or {_OUTER_VERSION}, without quotes, "
-            f"not {version!r}"
+            f"its version must be a number from {_PLAIN_VERSION} to {_SPARSE_VERSION}, without "
+            f"quotes, not {version!r}"
         )
-    if version not in (_PLAIN_VERSION, _OUTER_VERSION):
+    if version not in (_PLAIN_VERSION, _OUTER_VERSION, _SPARSE_VERSION):
         raise JournalError(
             f"The journal {name} has format version {version!r}, and this release reads up to "
-            f"version {_OUTER_VERSION}. Upgrade botorch_nlc to read a newer journal."
+            f"version {_SPARSE_VERSION}. Upgrade botorch_nlc to read a newer journal."
         )
-    if (version == _OUTER_VERSION) != bool(record["problem"].get("outer")):
+    has_outer = bool(record["problem"].get("outer"))
+    if version != _SPARSE_VERSION and (version == _OUTER_VERSION) != has_outer:
         raise ValueError(f"version {_OUTER_VERSION} and problem.outer must go together")
     require_finite(floats(record["problem"]["x0"]), "x0")
     for part in ("bounds", "linear_constraints", "constraints"):

@@ -17,7 +17,7 @@ from botorch_nlc.termination.kkt import Assessment, Conditions
 # The rounding of `x` excuses at most this fraction of a constraint's size at the start. Near a
 # pole, the gradient there would excuse any violation at all.
 _MOST_EXCUSED = 1e-6
-# A history's `jacobian` of up to this many entries is built with it, and a larger one when read.
+# A history's array of up to this many entries is built with it, and a larger one when read.
 _BUILT_AT_ONCE = 10**6
 
 
@@ -122,8 +122,9 @@ class AssessedLog(Log):
         objective = np.full(n, np.nan)
         objective[successful] = [self.observed_entries(i)[0] for i in successful]
         jacobians: Any = Jacobians(stored, shape)
+        points: Any = [evaluation.x for evaluation in self.evaluations]
         return History(
-            x=self.points(range(n)),
+            x=self.points(range(n)) if n * self.problem.dim <= _BUILT_AT_ONCE else points,
             values=values,
             jacobian=np.asarray(jacobians) if np.prod(shape) <= _BUILT_AT_ONCE else jacobians,
             failed=~np.isin(np.arange(n), successful),

@@ -158,7 +158,7 @@ def wrong_gradients(log: Log, least: int) -> list[int]:
     uncertainty = log.uncertainty
     # A gradient that was never given is no user's mistake.
     is_differenced = np.zeros(1 + log.problem.num_constraints, dtype=bool)
-    points = (log.x(i) for i in log.complete)
+    points = (log.x(i) for i in log.complete if uncertainty.differences)
     if stds := next(filter(None, map(uncertainty.of_differences, points)), None):
         is_differenced[:] = stds.table().any(axis=1)
     # The largest loss comes before the outputs, and is none of them.

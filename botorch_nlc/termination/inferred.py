@@ -21,6 +21,7 @@ from scipy.linalg import orth
 from scipy.spatial.distance import cdist
 
 from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array, Mask, row_norms
+from botorch_nlc.linalg.products import as_dense
 from botorch_nlc.problem.evaluation import Functions, Outputs
 from botorch_nlc.problem.inference import Inference
 from botorch_nlc.problem.probing import (
@@ -293,11 +294,11 @@ class InferredTest(StoppingTest):
         """The rows and the free variables' bounds whose multipliers are beyond doubt."""
         conditions = self._conditions
         problem = self.log.problem
-        k = len(conditions.rows)
+        k = conditions.num_rows
         multipliers = np.abs(conditions.multipliers)
         rows = (multipliers[:k] > 0) | problem.is_equality
         bounds = (multipliers[k:] > 0)[problem.free]
-        normals = problem.scaled(conditions.rows[rows], self.lengths)
+        normals = problem.scaled(as_dense(conditions.rows[rows]), self.lengths)
         sizes = np.maximum(row_norms(normals), TINY)
         # These map an error in the gradient to those in the multipliers.
         of_rows = np.linalg.pinv((normals / sizes[:, None] * ~bounds).T) / sizes[:, None]
@@ -316,7 +317,7 @@ class InferredTest(StoppingTest):
     def _projector(self) -> Array:
         """The projection along the binding limits, for free variables in their lengths."""
         rows, bounds = self._binding
-        normals = self.log.problem.scaled(self._conditions.rows[rows], self.lengths)
+        normals = self.log.problem.scaled(as_dense(self._conditions.rows[rows]), self.lengths)
         return tangent_projector(normals, bounds)
 
     @cached_property
@@ -389,7 +390,7 @@ class InferredTest(StoppingTest):
     def _spanning_probes(self) -> list[Array]:
         """Those that the slopes lack along the equalities. They bear out the multipliers too."""
         problem = self.log.problem
-        normals = problem.scaled(self._conditions.rows[problem.is_equality], self.lengths)
+        normals = problem.scaled(as_dense(self._conditions.rows[problem.is_equality]), self.lengths)
         return spanning_probes(
             self.log,
             self.x,
@@ -489,7 +490,7 @@ class InferredTest(StoppingTest):
             weights = log.problem.entry_weights(conditions.weights[1:], len(log.entries(center)))
             own = formula.curvature(outputs.values, self.x, outputs.jacobian, weights)
             hessian = hessian if own is None else hessian + own.times(tangents) @ tangents.T
-        of_rows = conditions.multipliers[: len(conditions.rows)] @ conditions.rows
+        of_rows = conditions.multipliers[: conditions.num_rows] @ conditions.rows
         return Quadratic(tangents @ (self.functions.gradient + of_rows), hessian)
 
     def _lowest(self, quadratic: Quadratic, radii: float = 1.0) -> Lowest:

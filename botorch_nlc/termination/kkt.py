@@ -9,6 +9,7 @@ import numpy as np
 from botorch_nlc._arrays import SQRT_TINY, SUM_ROUNDING, TINY, Array, row_norms
 from botorch_nlc.linalg.limits import ActiveSet
 from botorch_nlc.linalg.multipliers import least_squares_multipliers
+from botorch_nlc.linalg.products import largest_entries, times_columns
 from botorch_nlc.problem.evaluation import Functions, lagrangian_weights
 from botorch_nlc.problem.log import Log
 from botorch_nlc.problem.problem import LENGTHS_IN_RANGE
@@ -85,6 +86,7 @@ class Conditions:
         lengths: The same, unless the run has started at its answer.
         is_warm: Whether it has.
         rows: The gradients of all limits but the bounds.
+        num_rows: Their number.
         row_sizes: Their absolute values.
         violation: The largest one, in the user's units.
         violations: Of each limit, beyond rounding.
@@ -140,7 +142,8 @@ class Conditions:
         k = problem.num_constraints
         limits = problem.step_limits(x, self.functions)
         self.rows = limits.rows
-        self.row_sizes = np.abs(limits.rows)
+        self.row_sizes = abs(limits.rows)
+        self.num_rows = limits.num_rows
 
         # Each value is off by its own rounding, and by that of `x`: in float64, and by the caller.
         shift = np.abs(self._log.uncertainty.shifts.get(x.tobytes(), np.zeros(len(x))))
@@ -176,16 +179,15 @@ class Conditions:
     def _fit_multipliers(self) -> None:
         """Set the multipliers and the residual. A limit's gap damps its multiplier."""
         problem = self._log.problem
-        num_rows = len(self.rows)
         gradient = self.functions.gradient
         fit = least_squares_multipliers(
             gradient=gradient * problem.x_scale,
-            rows=self.rows * problem.x_scale,
+            rows=times_columns(self.rows, problem.x_scale),
             active=self.active,
-            damping=self.gaps[:num_rows],
+            damping=self.gaps[: self.num_rows],
             num_shares=problem.num_losses,
         )
-        of_rows = fit.multipliers[:num_rows]
+        of_rows = fit.multipliers[: self.num_rows]
         unbalanced = gradient + of_rows @ self.rows
         is_held = self.active.holds(unbalanced)
         self.multipliers = np.append(of_rows, np.where(is_held, -unbalanced, 0.0))
@@ -204,7 +206,7 @@ class Conditions:
         log = self._log
         x_scale = log.problem.x_scale
         k = log.problem.num_constraints
-        linear_slopes = (self.row_sizes[k:] * x_scale).max(axis=1, initial=0.0)
+        linear_slopes = largest_entries(times_columns(self.rows[k:], x_scale), axis=1)
         slopes = np.abs(log.problem.scaled(self.functions.jacobian)).max(axis=1, initial=0.0)
         lengths = self.lengths if self.is_warm else x_scale * self._borne_out
         steepest = np.append(np.maximum(log.steepest(self.x), slopes), linear_slopes)
@@ -238,7 +240,7 @@ class Conditions:
         problem = self._log.problem
         k = problem.num_constraints
         residual = np.abs(self.residual) - SUM_ROUNDING * self.term_sizes
-        violations = self.violations[: len(self.rows)].copy()
+        violations = self.violations[: self.num_rows].copy()
         off_limits = self.gaps + self.violations
         if forgiven is not None:
             residual -= np.abs(self.weights) @ forgiven.jacobian

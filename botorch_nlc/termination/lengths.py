@@ -6,8 +6,9 @@ A variable's length is its distance from the start. Its size and the guess have 
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import coo_array
 
-from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._arrays import Array
 from botorch_nlc.problem.log import Log
 from botorch_nlc.termination.kkt import Conditions
 
@@ -51,11 +52,11 @@ def _balancing_lengths(log: Log, conditions: Conditions, lengths: Array) -> Arra
     first = log.smooth_functions(log.complete[0]).jacobian
     here = log.smooth_functions(log.complete_at(conditions.x)).jacobian
     is_linear = (first == here).all(axis=0)
-    sizes = conditions.row_sizes[conditions.active.at_either[: len(conditions.rows)]]
-    terms = sizes * lengths * log.problem.free
-    own = sizes[:, is_linear]
-    others = terms.sum(axis=1, keepdims=True) - terms[:, is_linear]
-    needed = np.where(own > 0, others / np.maximum(own, TINY), 0.0).max(axis=0, initial=0.0)
-    balancing = np.full(len(lengths), np.inf)
-    balancing[is_linear] = np.where(needed > 0, needed, np.inf)
-    return balancing
+    sizes = conditions.row_sizes[conditions.active.at_either[: conditions.num_rows]]
+    entries = coo_array(sizes)
+    entries.eliminate_zeros()
+    own_terms = entries.data * (lengths * log.problem.free)[entries.col]
+    totals = np.bincount(entries.row, own_terms)
+    needed = np.zeros(len(lengths))
+    np.maximum.at(needed, entries.col, (totals[entries.row] - own_terms) / entries.data)
+    return np.where(is_linear & (needed > 0), needed, np.inf)

@@ -22,6 +22,8 @@ from scipy.linalg import orth
 
 from botorch_nlc._arrays import EPS, SQRT_TINY, SUM_ROUNDING, TINY, Array, Mask, row_norms
 from botorch_nlc.linalg.multipliers import least_squares_multipliers
+from botorch_nlc.linalg.null_space import NullSpace
+from botorch_nlc.linalg.products import norms_of, over_rows, times_columns
 from botorch_nlc.problem.evaluation import Functions
 from botorch_nlc.termination.kkt import Conditions
 
@@ -83,11 +85,10 @@ class NewtonStep:
 
         # `g`, and the rows of `A`. The variables on binding bounds are fixed.
         gradient, is_binding = self._fit_multipliers(is_within_reach, errors)
-        binding_rows, self._is_fixed = np.split(is_binding, [len(conditions.rows)])
+        binding_rows, self._is_fixed = np.split(is_binding, [conditions.num_rows])
         self._rows = conditions.rows[binding_rows]
-        self._normals = _span(self._rows * self._weights * ~self._is_fixed)
-        uncancelled = np.maximum(1 - row_norms(self._normals) ** 2, 0.0) * ~self._is_fixed
-        resolution = float(np.sqrt(uncancelled @ (errors * self._weights) ** 2))
+        self._tangents = NullSpace.of(times_columns(self._rows, self._weights), ~self._is_fixed)
+        resolution = float(np.sqrt(self._tangents.shares @ (errors * self._weights) ** 2))
         self.resolution = max(resolution, _LEAST_ERROR)
 
         # `S`, `Y`, `e` and `A S`, with a row for each step, which is scaled to a length of one.
@@ -97,7 +98,8 @@ class NewtonStep:
         self._changes = changes / distances[:, None]
         self._errors = curvature.nonlinearity(lengths) + self.resolution / distances
         self._errors *= self._inconsistency()
-        unit_rows = self._rows / np.maximum(row_norms(self._rows * lengths), TINY)[:, None]
+        row_lengths = norms_of(times_columns(self._rows, lengths))
+        unit_rows = over_rows(self._rows, np.maximum(row_lengths, TINY))
         off_bounds = (self._steps / lengths)[:, self._is_fixed]
         self._across = np.hstack([self._steps @ unit_rows.T, off_bounds])
 
@@ -121,12 +123,12 @@ class NewtonStep:
         active = conditions.active.only(is_within_reach)
         fit = least_squares_multipliers(
             gradient=conditions.functions.gradient * self._weights,
-            rows=conditions.rows * self._weights,
+            rows=times_columns(conditions.rows, self._weights),
             active=active,
             num_shares=conditions.num_losses,
         )
         errors = errors * self._weights
-        least = np.append(np.zeros(len(conditions.rows)), errors)
+        least = np.append(np.zeros(conditions.num_rows), errors)
         is_binding = (np.abs(fit.multipliers) > least) | (active.at_lower & active.at_upper)
         return fit.residual - np.clip(fit.residual, -errors, errors), is_binding
 
@@ -142,8 +144,7 @@ class NewtonStep:
 
     def _along(self, gradients: Array) -> Array:
         """Return what no multipliers of the binding limits can cancel of weighted gradients."""
-        gradients = gradients * ~self._is_fixed
-        return gradients - gradients @ self._normals @ self._normals.T
+        return self._tangents.project(gradients)
 
     def _unexplained(self, target: Array) -> Array:
         return target - self._basis @ (target @ self._basis)
@@ -163,7 +164,7 @@ class NewtonStep:
     @property
     def num_directions(self) -> int:
         """The dimension of the space along the binding limits."""
-        return int((~self._is_fixed).sum()) - self._normals.shape[1]
+        return self._tangents.dim
 
     @cached_property
     def num_measured(self) -> int:
@@ -174,7 +175,7 @@ class NewtonStep:
     @property
     def has_binding_rows(self) -> bool:
         """Whether any limit binds that is no bound."""
-        return self._normals.size > 0
+        return bool(self.num_directions < (~self._is_fixed).sum())
 
     @property
     def size_of_x(self) -> float:
@@ -219,8 +220,8 @@ class NewtonStep:
         precise = (self._steps / self._lengths)[self._errors < _PRECISE * np.sqrt(self.resolution)]
         if (np.abs(precise @ direction) > _SAME_DIRECTION * np.linalg.norm(direction)).any():
             direction = rng.normal(size=d) * ~self._is_fixed
-        normals = _span(self._rows * self._lengths * ~self._is_fixed)
-        return np.asarray((direction - direction @ normals @ normals.T) * self._lengths)
+        tangents = NullSpace.of(times_columns(self._rows, self._lengths), ~self._is_fixed)
+        return np.asarray(tangents.project(direction) * self._lengths)
 
     def least_fall(self, step: Array) -> float:
         """Return a quarter of the fall on a step of barely negative curvature."""

@@ -215,12 +215,6 @@ def test_bad_answers_are_named(change, text):
         minimize(**circle_problem() | change)
 
 
-def test_a_sparse_matrix_too_large_to_store_is_refused():
-    huge = LinearConstraint(sparse.eye_array(10**6, format="csr"), 0, 1)
-    with pytest.raises(MemoryError, match="linear constraint 0"):
-        minimize(np.sum, np.zeros(10**6), jac=np.ones_like, constraints=huge)
-
-
 def test_importing_needs_no_extra_and_a_missing_extra_names_its_command():
     code = """
 import importlib, sys

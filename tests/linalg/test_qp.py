@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from botorch_nlc.linalg.equality_qp import EqualityQP
+from botorch_nlc.linalg.hessian import Dense
 from botorch_nlc.linalg.limits import StepLimits
 from botorch_nlc.linalg.products import gram
 from botorch_nlc.linalg.qp import QuadraticProgram, shortest_step
@@ -27,7 +28,8 @@ def planted(d, k, seed, definite=True):
     if not definite:
         hessian -= 5 * np.outer(rows[0], rows[0])
     gradient = -hessian @ step - multipliers[:k] @ rows - multipliers[k:]
-    return QuadraticProgram(hessian, gradient, StepLimits(rows, lower, upper)), step, multipliers
+    program = QuadraticProgram(Dense(hessian), gradient, StepLimits(rows, lower, upper))
+    return program, step, multipliers
 
 
 @pytest.mark.parametrize("d", [12, 300])

@@ -198,7 +198,7 @@ def test_a_step_down_the_mean_stops_at_limits_that_do_not_bind_yet():
 
 
 def test_short_of_success_the_result_is_the_best_step_as_observed():
-    result = minimize(lambda x: np.abs(x - [0.3, 0.7]).sum(), [1.0, 2.0])
+    result = minimize(lambda x: np.abs(x - [0.3, 0.7]).sum(), [1.0, 2.0], max_evals=50)
     assert not result.success and result.fun < 0.01
 
 

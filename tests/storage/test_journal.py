@@ -186,7 +186,7 @@ def without_line(data, number, instead=b""):
         (lambda data: without_line(data, 4, b"[1]\n"), {}, "damaged at line 4"),
         (lambda data: data.replace(b'"radius"', b'"radios"', 1), {}, "damaged"),
         (lambda data: data.replace(b'"version": 1', b'"version": 2'), {}, "version 2"),
-        (lambda data: data.replace(b'"version": 1', b'"version": 3'), {}, "version 3.*Upgrade"),
+        (lambda data: data.replace(b'"version": 1', b'"version": 4'), {}, "version 4.*Upgrade"),
         (lambda data: b"my thesis", {}, "not a botorch_nlc journal"),
         (lambda data: data.decode().encode("utf-16"), {}, "not a botorch_nlc journal in UTF-8"),
     ],

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from botorch_nlc._arrays import EPS, Array, as_array
 from botorch_nlc.formulas.squares import SumOfSquares
+from botorch_nlc.linalg.products import as_dense
 from botorch_nlc.loop.result import Result
 from botorch_nlc.problem.evaluation import Outputs
 from botorch_nlc.problem.inference import Inference
@@ -52,7 +53,7 @@ def fit_result(
     at_x = log.complete_at(x)
     outputs = _completed_outputs(log, at_x)
     jacobian = formula.modified_jacobian(outputs.values, outputs.jacobian)
-    rows = np.vstack([log.functions(at_x).constraint_jacobian, problem.polytope.rows])
+    rows = np.vstack([log.functions(at_x).constraint_jacobian, as_dense(problem.polytope.rows)])
     along = tangents_of_limits(problem, np.nan_to_num(jacobian), rows, multipliers)
     # Finite differences cannot tell a direction from one that the data miss beyond their errors.
     stds = log.uncertainty.differences.get(x.tobytes())

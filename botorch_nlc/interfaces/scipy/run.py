@@ -36,6 +36,7 @@ from botorch_nlc.interfaces.scipy.simulation import (
     Simulation,
     measure,
 )
+from botorch_nlc.linalg.products import stacked
 from botorch_nlc.loop.optimizer import LocalOptimizer, check_limits, is_on_demand
 from botorch_nlc.loop.session import Session
 from botorch_nlc.loop.workers import Workers
@@ -148,7 +149,8 @@ def run(
         return measure(simulation, workers, draft.ask_batch(min(workers.size, budget))[0])
 
     def translate(result: OptimizeResult) -> OptimizeResult:
-        result.nfev = len({*simulation.probes, *(x.tobytes() for x in result.history.x)})
+        only_probed = sum(np.frombuffer(key) not in session.log for key in simulation.probes)
+        result.nfev = session.log.num_distinct + only_probed
         result.execution_time = time.monotonic() - began
         if not session.begun:  # The time was up before the first evaluation.
             return result
@@ -271,7 +273,7 @@ def _describe_constraints(
     rows = problem.polytope.rows
     values = np.concatenate([functions.constraints[problem.num_losses :], rows @ x, x])
     weights = result.multipliers[: -len(x)]
-    balance = weights @ np.concatenate([functions.constraint_jacobian, rows])
+    balance = weights @ stacked(functions.constraint_jacobian, rows)
     result.lagrangian_grad = result.jac + balance + result.multipliers[-len(x) :]
     nonlinear = iter(sizes[1:]), iter(problem.inputs.sizes if problem.inputs else ())
     blocks = [

@@ -23,6 +23,7 @@ from botorch_nlc.problem.differences import Differences, NoProbeError, Site, Slo
 from botorch_nlc.problem.evaluation import Outputs
 from botorch_nlc.problem.noise import Noise
 from botorch_nlc.problem.problem import Problem
+from botorch_nlc.problem.size import require_room, require_room_for_dense
 from botorch_nlc.storage.journal import Journal
 from botorch_nlc.storage.records import floats, to_evaluation
 from botorch_nlc.termination.status import Status
@@ -76,7 +77,10 @@ class Simulation:
         asks_for_differences = central or any(each.sizes for each in self._steps)
         objective = functions[0]
         has_no_scheme = objective in self._differenced and not isinstance(objective.jac, str)
-        self.leaves_gaps = has_no_scheme and not asks_for_differences
+        self.leaves_gaps = has_no_scheme and not asks_for_differences and problem.can_infer
+        if self._differenced:
+            names = ", ".join(function.name for function in self._differenced)
+            require_room_for_dense(int(problem.free.sum()), f"no jac for {names}", "Give jac.")
         self._groups: list[tuple[Mask, Differences]] = []
         self.max_probes = np.inf
         self.value_noise: Any = None
@@ -305,6 +309,8 @@ class Simulation:
         with self._autograd():
             for function in functions:
                 values = self._values(function, call)
+                if self.sizes is None:
+                    require_room(self._problem.polytope, sum(map(len, blocks)) + len(values))
                 gradients = np.full((len(values), len(x)), np.nan)
                 if np.isfinite(values).all():
                     gradients = self._gradients(function, call, len(values), len(x))

@@ -8,7 +8,8 @@ import numpy as np
 
 from botorch_nlc._arrays import LEAST_STEP, Array, Indices
 from botorch_nlc.gp.likelihood import KernelConfig
-from botorch_nlc.linalg.hessian import Hessian, LowRank, Sum
+from botorch_nlc.linalg.hessian import Hessian, Structured, Sum
+from botorch_nlc.linalg.products import MANY_VARIABLES
 from botorch_nlc.models.anchored.data import AnchoredData
 from botorch_nlc.models.anchored.group import STD_INFLATION, Group
 from botorch_nlc.models.anchored.grouping import Grouping, Pattern, affordable_points
@@ -71,16 +72,16 @@ class Expansion:
         pattern = options.grouping.pattern(data)
         self.groups = _own_groups(data, pattern, options)
         self._shared: Group | None = None
-        self._completion = LowRank.of_diagonal(np.zeros(len(data.x_scale)))
+        self._completion = Structured.of_diagonal(np.zeros(len(data.x_scale)))
         if not pattern.has_own_kernel.all():
             self._shared, self._completion = _shared_group(data, pattern, options)
             self.groups.append(self._shared)
         multipliers = options.multipliers if options.expects_minimum else None
         self._bfgs = _quasi_newton(data, self.groups, multipliers)
 
-    def extra_hessian(self, trust: float) -> LowRank:
+    def extra_hessian(self, trust: float) -> Structured:
         """Return the Hessian that the objective has beside its groups."""
-        return LowRank.total([self._completion.weighted(trust), self._bfgs.weighted(1 - trust)])
+        return Structured.total([self._completion.weighted(trust), self._bfgs.weighted(1 - trust)])
 
     def _objective_curvature(self, vector: Array, trust: float) -> Array:
         """Return the product with that Hessian, if the objective is among the outputs."""
@@ -120,7 +121,7 @@ class Expansion:
                 low_rank.append(hessian.of_kernel(0).embedded(group.columns[0], d))
             else:
                 blocks.append(hessian.as_blocks(group.columns, d))
-        return Sum([LowRank.total(low_rank), *blocks])
+        return Sum([Structured.total(low_rank), *blocks])
 
     def hessian_product(self, step: Array, vectors: Array, trust: float) -> Array:
         """Return the sum over the outputs of each mean's Hessian times its row of `vectors`."""
@@ -204,7 +205,7 @@ def _own_groups(data: AnchoredData, pattern: Pattern, options: FitOptions) -> li
 
 def _shared_group(
     data: AnchoredData, pattern: Pattern, options: FitOptions
-) -> tuple[Group, LowRank]:
+) -> tuple[Group, Structured]:
     """Fit the one kernel of all other outputs. Return it, and its Lagrangian's `completion`."""
     d = len(data.x_scale)
     outputs = np.flatnonzero(~pattern.has_own_kernel)
@@ -218,6 +219,8 @@ def _shared_group(
         weights = 1 / np.where(slopes, slopes, 1.0)
     size = options.region_size
     count = int(np.clip(len(columns) + _SPARE_POINTS, size, _MOST_REGIONS * size))
+    if len(columns) > MANY_VARIABLES:  # No Hessian is within reach, and more points gain nothing.
+        count = size
     sample = data.sample(outputs[None], columns[None], weights[None], count)
     group = Group(
         outputs=outputs[None],
@@ -229,7 +232,7 @@ def _shared_group(
         blended_share=1.0,
     )
     if not (is_lagrangian and options.expects_minimum):
-        return group, LowRank.of_diagonal(np.zeros(d))
+        return group, Structured.of_diagonal(np.zeros(d))
     across = completion(
         steps=sample.steps[0, sample.has_gradient[0]],
         whole=group.hessian(np.zeros(d), weights[None]).of_kernel(0),
@@ -238,11 +241,11 @@ def _shared_group(
     return group, across.embedded(columns, d)
 
 
-def _quasi_newton(data: AnchoredData, groups: list[Group], multipliers: Array | None) -> LowRank:
+def _quasi_newton(data: AnchoredData, groups: list[Group], multipliers: Array | None) -> Structured:
     """Return the BFGS Hessian of the part of the Lagrangian that is blended with quasi-Newton."""
     d = len(data.x_scale)
     if multipliers is None:
-        return LowRank.of_diagonal(np.zeros(d))
+        return Structured.of_diagonal(np.zeros(d))
     weights = np.zeros(len(multipliers))
     rate = np.zeros(d)
     is_nonlinear = np.zeros(d, dtype=bool)
@@ -252,7 +255,7 @@ def _quasi_newton(data: AnchoredData, groups: list[Group], multipliers: Array | 
         is_nonlinear[group.columns[used]] = True
         np.maximum.at(rate, group.columns[used], group.warp.rate[used, 0])
     if not is_nonlinear.any():
-        return LowRank.of_diagonal(np.zeros(d))
+        return Structured.of_diagonal(np.zeros(d))
 
     columns = np.flatnonzero(is_nonlinear)
     points, gradients = data.summed_gradients(weights)

@@ -1,4 +1,4 @@
-"""Choosing a group's coordinates, length scale and curvature by marginal likelihood.
+"""Choosing a group's coordinates and length scale by marginal likelihood.
 
 `gamma` is a kernel's inverse length scale, as in the paper.
 """
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import LEAST_STEP, SQRT_TINY, TINY, Array, Mask
-from botorch_nlc.gp.covariance import Cholesky, Covariance, Points
+from botorch_nlc._arrays import LEAST_STEP, TINY, Array, Mask
+from botorch_nlc.gp.covariance import Covariance, Points
 from botorch_nlc.gp.likelihood import KernelConfig
 from botorch_nlc.models.anchored.coordinates import Stretch, Warp
 from botorch_nlc.models.anchored.data import Sample, with_gaps_bridged
@@ -22,12 +22,6 @@ _GRID_SIZE = 6
 _EXTENT_OVER_LONGEST = 0.03
 # The same over the shortest, which within this range is the distance to the third nearest point.
 _EXTENT_OVER_SHORTEST = (3.0, 100.0)
-# The prior variances of the curvatures that are tried, from none to a flat prior. They are relative
-# to the variance that the GP leaves the curvatures.
-_SHARED_VARIANCES = np.array([0.0, 3.0, 100.0, 1e6])
-_SEPARATE_VARIANCES = (0.0, 0.3, 3.0, 30.0, 1e3, 1e6)
-# The least fraction of the misfit that a trend is believed to leave. Below it lies rounding.
-_LEAST_UNEXPLAINED = 1e-8
 
 
 class Design:
@@ -189,105 +183,3 @@ def likeliest_scan(sample: Sample, rate: Array, config: KernelConfig) -> LengthS
     if not is_warped.any():
         return plain
     return MixedScan(design_with(rate * is_warped[:, None]), is_warped, warped, plain)
-
-
-def _basis_products(design: Design, covariance: Covariance) -> Array:
-    """Return `B' A^-1 B`, where column `j` of `B` holds the observations of `w_j^2 / 2`.
-
-    The covariance `A` is split into a part inside the span of the points and one outside it, and so
-    is this product.
-    """
-    warped = design.warped
-    stretch = design.stretch
-    g, n, k = warped.shape
-    gamma = covariance.gamma[:, None, None]
-    basis = design.points.basis
-    span = np.tile(np.eye(k), (g, 1, 1)) if basis is None else basis.swapaxes(1, 2)
-    span = stretch(span, power=-1)
-
-    columns = np.empty((g, k, n, span.shape[1] + 1))
-    columns[..., 0] = (warped**2 / 2).swapaxes(1, 2)
-    columns[..., 1:] = warped.swapaxes(1, 2)[..., None] * (span / gamma).swapaxes(1, 2)[:, :, None]
-    whitened = covariance.inside.whiten(columns.reshape(g, k, -1))
-    products = whitened @ whitened.swapaxes(1, 2)
-    if covariance.outside is None:
-        return products
-
-    # The inverse stretch squared, less its part inside the span.
-    unstretched = stretch.directions.swapaxes(1, 2) * (stretch.factors**-2 - 1)
-    left = np.concatenate([unstretched, -span.swapaxes(1, 2)], axis=2)
-    outside = left @ np.concatenate([stretch.directions, span], axis=1)
-    np.einsum("gii->gi", outside)[...] += 1
-    whitened = covariance.outside.whiten(warped.swapaxes(1, 2)) / gamma
-    outside *= whitened @ whitened.swapaxes(1, 2)
-    products += outside
-    return products
-
-
-def fit_curvature(design: Design, covariance: Covariance) -> Array:
-    """Return the `g x r x k` diagonal Hessians that best explain the data beside the GP.
-
-    A GP expects no curvature along directions that it has not seen. Real functions tend to bend
-    there as they do elsewhere, and many are nearly separable. So each entry gets the prior
-    `shared + separate_j`, whose two variances are picked from a grid by marginal likelihood.
-
-    This is a GP with explicit basis functions (Rasmussen and Williams, section 2.7). Let
-    `P = B' A^-1 B` and `b = B' A^-1 y`, and let the prior covariance of the curvatures, relative to
-    the GP's variance, be `C = s I + t 1 1'`. Their posterior mean and the loss of `(s, t)` are
-
-        c = (C^-1 + P)^-1 b,      N log(1 - b' c / y' A^-1 y) + log det(I + C P).
-
-    One factorization of `I + s P` serves every `t`, by the Sherman-Morrison formula.
-    """
-    weighted_sum = design.sample.weighted_sum
-    warped = design.warped[:, None]
-    gamma = covariance.gamma
-    targets = design.targets(gamma=gamma)
-    solved = covariance.solve(targets)
-    misfit = np.abs((weighted_sum(targets) * weighted_sum(solved)).sum((1, 2)))[:, None] + TINY
-    solved_slopes = design.stretch(solved[..., 1:], power=-1) / gamma[:, None, None, None]
-    projections = ((solved[..., :1] * warped / 2 + solved_slopes) * warped).sum(2)  # b
-    products = _basis_products(design, covariance)  # P
-    g, r, k = projections.shape
-    kernels = np.arange(g)
-
-    # Scale P to a mean diagonal of one, which is what the variances are relative to.
-    size = np.einsum("gii->g", products)[:, None, None] / k + SQRT_TINY
-    products /= size
-    projections = projections / size
-    misfit = misfit / size[:, 0]
-    right_sides = np.concatenate([projections, products.sum(2)[:, None]], axis=1)
-
-    least_loss = np.full(g, np.inf)
-    curvature = np.zeros(projections.shape)
-    shared = _SHARED_VARIANCES / k  # t
-    for separate in _SEPARATE_VARIANCES:  # s
-        solutions = right_sides
-        logdet = np.zeros(g)
-        if separate:
-            try:
-                factors = Cholesky(separate * products, np.ones((g, k)))
-            except np.linalg.LinAlgError:  # Rounding has spoilt the products.
-                break
-            solutions = factors.solve(right_sides)
-            logdet = factors.logdet
-        damped_projections = solutions[:, :r]  # (I + s P)^-1 b
-        damped_row_sums = solutions[:, r:]  # (I + s P)^-1 P 1
-        shared_projection = damped_projections.sum(2)
-        shared_precision = np.maximum(damped_row_sums.sum(2), 0.0)
-        shared_gain = shared / (1 + shared * shared_precision)
-
-        overlap = weighted_sum(damped_projections) * weighted_sum(projections)
-        explained = shared_gain * weighted_sum(shared_projection)[:, None] ** 2
-        explained += separate * overlap.sum(1, keepdims=True)  # b' c
-        unexplained = np.maximum(1 - explained / misfit, _LEAST_UNEXPLAINED)
-        losses = design.num_observations[:, None] * np.log(unexplained)
-        losses += np.log1p(shared * shared_precision) + logdet[:, None]
-
-        best = losses.argmin(axis=1)
-        shared_mean = (shared_gain[kernels, best][:, None] * shared_projection)[..., None]
-        mean = shared_mean + separate * (damped_projections - shared_mean * damped_row_sums)
-        is_better = losses[kernels, best] < least_loss
-        least_loss[is_better] = losses[kernels, best][is_better]
-        curvature[is_better] = mean[is_better]
-    return curvature

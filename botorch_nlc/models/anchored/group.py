@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_nlc._arrays import Array, Indices, Mask
+from botorch_nlc._arrays import TINY, Array, Indices, Mask
 from botorch_nlc.gp.likelihood import KernelConfig
 from botorch_nlc.gp.posterior import KernelSum, relative_variance
-from botorch_nlc.linalg.hessian import Blocks, LowRank
+from botorch_nlc.linalg.hessian import Blocks, Structured
 from botorch_nlc.linalg.neighbours import explored_fractions
 from botorch_nlc.models.anchored.coordinates import inverse_lengths
+from botorch_nlc.models.anchored.curvature import likeliest_curvature
 from botorch_nlc.models.anchored.data import Sample
-from botorch_nlc.models.anchored.fit import Design, fit_curvature, likeliest_scan
+from botorch_nlc.models.anchored.fit import Design, likeliest_scan
 
 # The factor on each standard deviation, since the same data have chosen the trend and the warp.
 STD_INFLATION = 2.0
@@ -24,26 +25,37 @@ _MOST_PATTERNS = 6
 
 
 class GroupHessian(NamedTuple):
-    """The Hessians of `g` kernels, each in its `k` variables: `diag(diagonal) + left' right`."""
+    """The Hessians of `g` kernels, each in its `k` variables.
+
+    Each is `diag(diagonal) + left' right + right' left + rows' diag(weights) rows`.
+    """
 
     diagonal: Array
     left: Array
     right: Array
+    rows: Array
+    weights: Array
 
-    def of_kernel(self, kernel: int) -> LowRank:
+    def of_kernel(self, kernel: int) -> Structured:
         """Return the Hessian of one kernel."""
-        return LowRank(self.diagonal[kernel], self.left[kernel], self.right[kernel])
+        diagonal, left, right, rows, weights = (part[kernel] for part in self)
+        of_rows = Structured(np.zeros(len(diagonal)), rows, weights[:, 0])
+        return Structured.total([Structured.of_pairs(diagonal, left, right), of_rows])
 
     def as_blocks(self, columns: Indices, d: int) -> Blocks:
         """Multiply the Hessians out, and place them among `d` variables."""
-        blocks = self.left.swapaxes(1, 2) @ self.right
+        half = self.left.swapaxes(1, 2) @ self.right
+        blocks = half + half.swapaxes(1, 2) + self.rows.swapaxes(1, 2) @ (self.weights * self.rows)
         np.einsum("gii->gi", blocks)[...] += self.diagonal
         return Blocks(columns, blocks, d)
 
     def times(self, vectors: Array) -> Array:
         """Return the product of each kernel's Hessian with its row of `g x k` vectors."""
-        low_rank = vectors[:, None] @ self.left.swapaxes(1, 2) @ self.right
-        return self.diagonal * vectors + low_rank[:, 0]
+        columns = vectors[..., None]
+        low_rank = self.left.swapaxes(1, 2) @ (self.right @ columns)
+        low_rank += self.right.swapaxes(1, 2) @ (self.left @ columns)
+        low_rank += self.rows.swapaxes(1, 2) @ (self.weights * (self.rows @ columns))
+        return self.diagonal * vectors + low_rank[..., 0]
 
 
 class Exploration(NamedTuple):
@@ -106,7 +118,7 @@ class Group:
         design = scan.design
         self.warp = design.warp
         self.stretch = design.stretch
-        self._curvature = fit_curvature(design, design.covariance(scan.best_gamma(), config))
+        self._curvature = likeliest_curvature(scan, config)
         self.gamma = scan.best_gamma(self._curvature)
 
         # Condition on all the points.
@@ -157,15 +169,18 @@ class Group:
         those, and the warp's derivative `D`. The warp's own curvature is left to `hessian`.
         """
         warped, warp_derivative = self.warp(self._own(step))
-        level, left, right = self.mean.hessian(self._to_inputs(warped), weights)
+        query = self._to_inputs(warped)
+        level, left, right = self.mean.hessian(query, weights)
+        if (basis := self._design.points.basis) is not None:
+            left, right = _in_orthonormal_rows(left, right, basis, query)
         # `H` has the term `level I`, and `S^2` is the identity plus a term of low rank.
         level = level * self.gamma[:, None, None] ** 2
-        directions = self.stretch.directions
-        stretched = level * (self.stretch.factors**2 - 1).swapaxes(1, 2) * directions
         return GroupHessian(
             diagonal=(level * warp_derivative**2)[:, 0],
-            left=np.concatenate([self._to_inputs(left), stretched], axis=1) * warp_derivative,
-            right=np.concatenate([self._to_inputs(right), directions], axis=1) * warp_derivative,
+            left=self._to_inputs(left) * warp_derivative,
+            right=self._to_inputs(right) * warp_derivative,
+            rows=self.stretch.directions * warp_derivative,
+            weights=level * (self.stretch.factors**2 - 1).swapaxes(1, 2),
         )
 
     def hessian(self, step: Array, weights: Array) -> GroupHessian:
@@ -208,6 +223,22 @@ class Group:
         differences = self._to_inputs(warped) - self.mean.inputs
         ratio, gradient = relative_variance(self.kernel, self.covariance, differences)
         return ratio, (self._to_inputs(gradient) * warp_derivative)[:, 0]
+
+
+def _in_orthonormal_rows(
+    left: Array, right: Array, basis: Array, query: Array
+) -> tuple[Array, Array]:
+    """Return two other factors of `left' right`, of which the first has orthonormal rows.
+
+    The terms of a kernel's Hessian are huge, and all but cancel. Here they do so once, where
+    Woodbury's formula would square their size. The columns of `basis` and the `query` span `left`.
+    """
+    span = basis.swapaxes(1, 2)
+    across = query - query @ basis @ span
+    across -= across @ basis @ span  # The first pass leaves rounding within the span.
+    across /= np.maximum(np.linalg.norm(across, axis=2, keepdims=True), TINY)
+    span = np.concatenate([span, across], axis=1)
+    return span, span @ left.swapaxes(1, 2) @ right
 
 
 def _common_gaps(sample: Sample) -> list[tuple[Mask, Indices]]:

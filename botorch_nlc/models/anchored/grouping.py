@@ -37,17 +37,20 @@ class Grouping:
     Attributes:
         few: The number of variables whose whole Hessian a data region of twenty points can learn.
             An output that bends in no more has a kernel of its own.
-        sparse_fraction: So has one that bends in at most this fraction of the variables.
+        sparse_fraction: So has one that bends in at most this fraction of the variables,
+        most_sparse: and in no more than these, since its Hessian is a dense block.
     """
 
     few: int = 12
     sparse_fraction: float = 0.1
+    most_sparse: int = 100
 
     def pattern(self, data: AnchoredData) -> Pattern:
         """Group the outputs by the variables in which these data show them to bend."""
         nonlinear = _nonlinear_variables(data)
         widths = nonlinear.sum(axis=1)
-        has_own_kernel = widths <= max(self.few, self.sparse_fraction * data.free.sum())
+        sparse_width = min(self.sparse_fraction * data.free.sum(), self.most_sparse)
+        has_own_kernel = widths <= max(self.few, sparse_width)
 
         # Many outputs in the same variables are better served by one kernel, and sooner.
         wide = np.flatnonzero(has_own_kernel & (widths > self.few // 2))

@@ -29,6 +29,7 @@ from botorch_nlc.constraints import Polytope
 from botorch_nlc.gp.kernels import kernel_named
 from botorch_nlc.gp.likelihood import KernelConfig
 from botorch_nlc.linalg.neighbours import data_region, distances_from
+from botorch_nlc.linalg.products import MANY_VARIABLES
 from botorch_nlc.models.anchored.data import AnchoredData
 from botorch_nlc.models.anchored.expansion import Expansion, FitOptions
 from botorch_nlc.models.anchored.grouping import Grouping
@@ -41,6 +42,8 @@ from botorch_nlc.models.posterior import OutputPosterior
 _POINTS_PER_VARIABLE = 5
 # but at most this multiple of `region_size`, which bounds the time to rebuild it at each step.
 _MOST_REGIONS = 10
+# In many variables it is this multiple, since each point adds two dense rows to every QP.
+_LIMITED_REGIONS = 2
 # The entries of all the Jacobians that a model holds: 160 MB.
 _MOST_ENTRIES = 2e7
 # However large the Jacobians are, it holds this many.
@@ -49,7 +52,8 @@ _FEWEST_POINTS = 8
 
 def points_needed(outputs: int, variables: int, region_size: int) -> int:
     """Return the most points that an `AnchoredGP` uses."""
-    wanted = np.clip(_POINTS_PER_VARIABLE * variables, region_size, _MOST_REGIONS * region_size)
+    regions = _LIMITED_REGIONS if variables > MANY_VARIABLES else _MOST_REGIONS
+    wanted = np.clip(_POINTS_PER_VARIABLE * variables, region_size, regions * region_size)
     affordable = _MOST_ENTRIES / (outputs * max(variables, 1))
     return int(min(wanted, max(_FEWEST_POINTS, affordable)))
 
@@ -121,7 +125,8 @@ class AnchoredGP(Fitted, GP):
         max_condition: About the largest condition number of a covariance.
         region_size: How many of the nearest points choose the hyperparameters. The GPs are
             conditioned on up to twice as many, the last three among them, and quasi-Newton
-            remembers up to ten times as many. The rest are ignored.
+            remembers up to ten times as many. In over 500 variables, those are once and twice as
+            many. The rest are ignored.
     """
 
     _grouping: ClassVar[Grouping] = Grouping()
@@ -201,6 +206,9 @@ class AnchoredGP(Fitted, GP):
         self._surrogate_at_best: AnchoredSurrogate | None = None
         device = train_X.device if isinstance(train_X, Tensor) else None
         super().__init__(torch.tensor(x, device=device), m)
+        # GPyTorch's hook for loading parameters refers to the model, and would keep each fit in
+        # memory until the garbage collector's next full pass. This model has none to load.
+        self._load_state_dict_pre_hooks.clear()
         self.train_targets = torch.tensor(y.T, device=device).squeeze(0)
         # GPyTorch's marginal likelihood classes insist on this. It adds next to nothing.
         self.likelihood = _no_noise().to(self.train_targets)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_nlc._arrays import TINY, Array, Indices
-from botorch_nlc.linalg.hessian import Hessian, LowRank
+from botorch_nlc.linalg.hessian import Hessian, Structured
 from botorch_nlc.models.anchored.coordinates import LEAST_RATIO
 from botorch_nlc.models.anchored.expansion import Expansion
 from botorch_nlc.models.anchored.group import Group
@@ -75,7 +75,7 @@ class AnchoredSurrogate(Surrogate):
         hessian = self.expansion.hessian(self._from_anchor(step), weights, self._trust)
         return hessian.scaled(x_scale / self.x_scale)
 
-    def objective_hessian(self) -> LowRank | None:
+    def objective_hessian(self) -> Structured | None:
         if self.expansion.has_objective:
             return None
         return self.expansion.extra_hessian(self._trust).scaled(1 / self.x_scale)

@@ -10,6 +10,7 @@ offset or tilt of `c` harmless. The weight is that of co-kriging (Kennedy and O'
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -29,7 +30,7 @@ from botorch_nlc._arrays import (
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.errors import EvaluationError, calling
 from botorch_nlc.linalg.differences import JACOBIAN_STEP, DifferencedHessian
-from botorch_nlc.linalg.hessian import Dense, Hessian, LowRank
+from botorch_nlc.linalg.hessian import Hessian, Structured
 from botorch_nlc.linalg.neighbours import nearest
 from botorch_nlc.linalg.secants import Secant
 from botorch_nlc.models.anchored.coordinates import NUM_NEIGHBOURS
@@ -102,7 +103,9 @@ class PriorMean:
         self._data = data
         self._box = box
         self._step_bounds = (np.array([box.lower, box.upper]) - data.center) / data.x_scale
-        self._hessians = DifferencedHessian(lambda step: self._at(step)[1], *self._step_bounds)
+        # A weak reference lets the data go with the model, and not only with a garbage collection.
+        prior = weakref.proxy(self)
+        self._hessians = DifferencedHessian(lambda step: prior._at(step)[1], *self._step_bounds)
         values, jacobian = self._read(data.center)
         self._is_given = ~np.isnan(values)
         self._anchor_values = np.nan_to_num(values)
@@ -189,8 +192,8 @@ class PriorMean:
             return model.hessian(own_step, weights * self.weights, self._data.x_scale)
         weights = weights * (self.weights > 0)
         if not weights.any():
-            return LowRank.of_diagonal(np.zeros(len(step)))
-        return Dense(self._hessians.at(step, weights))
+            return Structured.of_diagonal(np.zeros(len(step)))
+        return self._hessians.at(step, weights)
 
     def hessian_product(self, step: Array, vectors: Array) -> Array:
         """Return the sum over the outputs of each one's Hessian times its row of `vectors`.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_nlc._arrays import LEAST_STEP, TINY, Array, Indices
-from botorch_nlc.linalg.hessian import Hessian, LowRank
+from botorch_nlc.linalg.hessian import Hessian, Structured
 
 # Each point is paired with the nearest of this many before it, which covers a round of a batch.
 _PARTNERS = 8
@@ -28,7 +28,7 @@ _LEAST_SPAN = 1e-2
 _LEAST_OVER_COUPLING = 0.1
 
 
-def bfgs(points: Array, gradients: Array, shape: Array) -> LowRank:
+def bfgs(points: Array, gradients: Array, shape: Array) -> Structured:
     """Return the damped BFGS Hessian of `n x k` points in order of time, and their gradients.
 
     It starts from a multiple of `diag(shape)`. For a step `s` and a damped change `y` in the
@@ -45,12 +45,11 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> LowRank:
     changes = changes[moved] / lengths[moved, None]
     size = _first_size(steps, changes, lengths[moved], shape)
 
-    # Each update fills two more rows of the factors, in place.
-    left = np.zeros((2 * len(steps), len(shape)))
-    right = np.zeros(left.shape)
-    hessian = LowRank(size * shape, left, right)
+    # Each update fills two more rows.
+    rows = np.zeros((2 * len(steps), len(shape)))
+    signs = np.tile([1.0, -1.0], len(steps))
     for i, (step, change) in enumerate(zip(steps, changes, strict=True)):
-        expected = hessian.times(step)
+        expected = Structured(size * shape, rows[: 2 * i], signs[: 2 * i]).times(step)
         old_curvature = step @ expected
         new_curvature = step @ change
         if not old_curvature > _LEAST_CURVATURE * size:
@@ -58,11 +57,9 @@ def bfgs(points: Array, gradients: Array, shape: Array) -> LowRank:
         if new_curvature < _DAMPING * old_curvature:
             fraction = (1 - _DAMPING) * old_curvature / (old_curvature - new_curvature)
             change = expected + fraction * (change - expected)
-        right[2 * i] = change / np.sqrt(step @ change)
-        right[2 * i + 1] = expected / np.sqrt(old_curvature)
-        left[2 * i] = right[2 * i]
-        left[2 * i + 1] = -right[2 * i + 1]
-    return hessian
+        rows[2 * i] = change / np.sqrt(step @ change)
+        rows[2 * i + 1] = expected / np.sqrt(old_curvature)
+    return Structured(size * shape, rows, signs)
 
 
 def _partners(points: Array, shape: Array) -> Indices:
@@ -85,7 +82,7 @@ def _first_size(steps: Array, changes: Array, lengths: Array, shape: Array) -> f
     return float(curvatures[convex[is_step][-1]])
 
 
-def completion(steps: Array, whole: Hessian, learned: Hessian) -> LowRank:
+def completion(steps: Array, whole: Hessian, learned: Hessian) -> Structured:
     """Return curvature across the directions that the steps do not span, which no data show.
 
     If a Hessian is `A` within the span and turns the gradient out of it by `B`, then it is definite
@@ -96,7 +93,7 @@ def completion(steps: Array, whole: Hessian, learned: Hessian) -> LowRank:
     lengths = np.linalg.norm(steps, axis=1)
     moved = lengths > LEAST_STEP
     if not moved.any():
-        return LowRank.of_diagonal(no_diagonal)
+        return Structured.of_diagonal(no_diagonal)
     _, singular, directions = np.linalg.svd(
         steps[moved] / lengths[moved, None], full_matrices=False
     )
@@ -106,4 +103,4 @@ def completion(steps: Array, whole: Hessian, learned: Hessian) -> LowRank:
     coupling -= coupling @ span.T @ span
     least = _LEAST_OVER_COUPLING * np.linalg.norm(coupling, axis=1) + TINY
     root = coupling / np.sqrt(np.maximum(np.abs(curvatures), least))[:, None]
-    return LowRank(no_diagonal, root, root)
+    return Structured(no_diagonal, root, np.ones(len(root)))

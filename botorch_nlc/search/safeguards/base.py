@@ -61,6 +61,10 @@ class Safeguard:
         """Return how far each constraint should give way, given the best step within them."""
         return None
 
+    def reconsider(self, state: State, task: Task, x: Array) -> StepRegion | None:
+        """Return a region in which to solve the subproblem again, if its point `x` will not do."""
+        return None
+
     def adjust(self, task: Task, x: Array) -> Array:
         """Move the point that the strategy has chosen."""
         return x

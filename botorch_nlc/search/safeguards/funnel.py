@@ -18,6 +18,7 @@ from botorch_nlc.search.acceptance.verdict import REJECTED, Verdict
 from botorch_nlc.search.safeguards.base import Safeguard
 from botorch_nlc.search.slope_probes import is_step_in_doubt
 from botorch_nlc.search.state import State
+from botorch_nlc.search.task import Task
 from botorch_nlc.termination.assessed_log import AssessedLog
 
 # Beyond this fraction of the width, a step that cannot reach feasibility reduces the very measure
@@ -52,14 +53,14 @@ class Funnel(Safeguard):
     memory = FunnelBound
 
     def begin(self, log: AssessedLog, state: State) -> State:
-        """Admit twice the first violation, or that which a step of unit length may cause."""
+        """Admit twice the first violation, or that which a typical step may cause."""
         problem = log.problem
         start = state.best.index
         functions = log.functions(start)
         limits = [problem.limits.lower, problem.limits.upper]
         gaps = np.nan_to_num(np.abs(functions.constraints - limits).min(axis=0), posinf=0.0)
         slopes = row_norms(problem.scaled(functions.constraint_jacobian, state.metric.x_scale))
-        scales = np.maximum(slopes, gaps)
+        scales = np.maximum(problem.unit_step * slopes, gaps)
         bound = FunnelBound(np.where(scales > 0, scales, 1.0), width=1.0, guess=state.metric.guess)
         width = max(2 * bound.violation(log, start), bound.width)
         return state.remember(replace(bound, width=width))
@@ -73,6 +74,15 @@ class Funnel(Safeguard):
         if is_near_edge or state.counts.blocked:
             return replace(region, violation_scales=bound.scales)
         return region
+
+    def reconsider(self, state: State, task: Task, x: Array) -> StepRegion | None:
+        """Restore by the funnel's measure too, if the model already puts the step outside it."""
+        bound = state.recall(FunnelBound)
+        region = task.local.region
+        if bound is None or region.violation_scales is not None:
+            return None
+        predicted = np.linalg.norm(task.local.predict(x).excess / bound.scales)
+        return replace(region, violation_scales=bound.scales) if predicted > bound.width else None
 
     def overrule(self, state: State, comparison: Comparison, verdict: Verdict) -> Verdict:
         """Reject a point outside the funnel, unless it is feasible or less violated than before."""

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.linalg.multipliers import tangential
+from botorch_nlc.linalg.products import stacked, times_columns
 from botorch_nlc.optim.region import Cuts, StepRegion
 from botorch_nlc.search.safeguards.base import Safeguard
 from botorch_nlc.search.state import State
@@ -67,15 +68,17 @@ def find_cuts(log: AssessedLog, best: int, multipliers: Array, x_scale: Array) -
     center = log.x(best)
     bundle = _Bundle(log, center, multipliers, x_scale)
     rows = log.problem.step_limits(center, log.functions(best)).rows
-    binding_rows, binding_bounds = np.split(log.assessments[best].multipliers != 0, [len(rows)])
-    normals = rows[binding_rows] * x_scale
+    is_binding = log.assessments[best].multipliers != 0
+    binding_rows, binding_bounds = np.split(is_binding, [rows.shape[0]])
+    normals = times_columns(rows[binding_rows], x_scale)
     jumps: list[Array] = []
     offsets: list[float] = []
     for near, far in bundle.pairs():
         if not bundle.has_kink_between(near, far):
             continue
         jump = bundle.gradients[far] - bundle.gradients[near]
-        across = tangential(jump, np.vstack([normals, *jumps]), binding_bounds)
+        earlier = np.reshape(jumps, (-1, len(center)))
+        across = tangential(jump, stacked(normals, earlier), binding_bounds)
         is_new = across @ across >= _LEAST_TANGENTIAL**2 * (jump @ jump)
         # The minimum lies on the kink if the slope across it changes sign there.
         holds_minimum = bundle.gradients[0] @ across < 0 < (bundle.gradients[0] + jump) @ across

@@ -83,6 +83,12 @@ class Overshoots(Safeguard):
         weights = np.append(1.0, np.sign(excess) * merit.largest_weights)
         is_largest_loss = log.constraints(trial)[: log.problem.num_losses] == 0
         weights[1 : 1 + len(is_largest_loss)] = is_largest_loss
+        restoring = _restoring_fraction(log, state, trial)
+        # A step for feasibility that has gained none has failed by the constraints, however little
+        # the merit charges for them. That is next to nothing where the objective is flat.
+        is_for_feasibility = merit.predicted_gain < merit.predicted_reduction / 2
+        if is_for_feasibility and log.violation(state.best.index) and not restoring:
+            weights[0] = 0.0
         departures = weights * (new.values - old.values - old.jacobian @ step)
         row = int(np.argmax(np.abs(departures)))
         error = VALUE_ROUNDING * old.term_sizes(state.center(log))[row]
@@ -98,7 +104,7 @@ class Overshoots(Safeguard):
         if not departures[row] > abs(weights[row]) * error / _OVERSHOT_FRACTION:
             return state
         wanted = wanted_fraction(secant, gain=merit.predicted_reduction)
-        wanted = max(wanted, _restoring_fraction(log, state, trial))
+        wanted = max(wanted, restoring)
         blame = new.jacobian[row] - old.jacobian[row]
         if not is_observed:
             blame = step / state.metric.x_scale**2

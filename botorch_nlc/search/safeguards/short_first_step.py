@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from botorch_nlc.optim import Enforcement
 from botorch_nlc.search.acceptance.verdict import Verdict
 from botorch_nlc.search.probes import projected_gradient_length
@@ -50,4 +52,7 @@ class ShortFirstStep(Safeguard):
             return state
         # The first model is linear. On a parabola, its ratio is `1 - length / (2 to_minimum)`.
         to_minimum = length / max(2 * abs(1 - verdict.ratio), 1 / MAX_SHORTENING)
-        return replace(state, size=state.size.at_least(min(to_minimum, self.usual_radius)))
+        # No further, though, than if each variable went as far as a single one might have.
+        problem = log.problem
+        longest = self.usual_radius / problem.unit_step * np.sqrt(problem.free.sum())
+        return replace(state, size=state.size.at_least(min(to_minimum, float(longest))))
