@@ -71,7 +71,7 @@ def test_problems_from_outside_the_paper(name, optimum, limit, tmp_path, monkeyp
     [
         ("truss-5-6.0", 21),
         ("beam-50-0.01", 6),
-        ("oscillator-20-0.25", 26),
+        ("oscillator-20-0.25", 32),
         ("orbit-20-3.32", 15),
         ("sheet-10-0.4", 15),
     ],

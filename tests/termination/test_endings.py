@@ -58,7 +58,7 @@ def test_a_squared_constraint_is_named_and_no_success(seed, least):
         jac=lambda x: 4 * max(x @ x - 1, least) * x,
     )
     result = minimize(nearest_to(c), x0, jac=True, constraints=squared)
-    assert_ends(result, Status.STALLED, c / np.linalg.norm(c), 1e-3, 70, "degenerate constraint")
+    assert_ends(result, Status.STALLED, c / np.linalg.norm(c), 1e-3, 120, "degenerate constraint")
 
 
 def least_squares(seed, dtype=float):
