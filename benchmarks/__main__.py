@@ -25,7 +25,7 @@ TABLES = {
         *(endings.depth, endings.ends, endings.noise, cost.cost, cost.size, cost.clock),
         *(comparisons.fields, comparisons.units, comparisons.convergence),
         *(related.coarse, related.earlier, calibration.calibration),
-        *(gradients.values, gradients.adjoints),
+        *(gradients.values, gradients.adjoints, cost.meshes),
     )
 }
 

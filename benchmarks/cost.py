@@ -8,6 +8,8 @@ from multiprocessing import get_context
 import numpy as np
 import torch
 from gpytorch.kernels import RBFKernelGrad
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint
 
 from benchmarks import tables
 from benchmarks.problems import PAPER
@@ -153,6 +155,46 @@ def size(workers):
         rows.append([*call[:3], len(seconds), status, *times, f"{peak:.0f}"])
     heads = ["Problem", "d", "Told first", "Steps", "Status", "Mean, s", "Slowest, s", "Peak, MB"]
     tables.show(heads, rows)
+
+
+def mesh_run(dim, kind, steps=30):
+    """The mean CPU seconds of a step on a field between bounds, and the peak memory in MB."""
+    place = np.linspace(0, 1, dim)
+    target = 1.5 * np.sin(9 * place)
+    centers = np.linspace(0, 1, 36 if kind == "36 dense" else 1)
+    windows = np.exp(-(((place - centers[:, None]) * len(centers)) ** 2))
+    windows /= windows.sum(axis=1, keepdims=True)
+
+    def simulate(x):
+        jumps = 10 * np.diff(x)
+        value = np.cosh(x - target).sum() + jumps @ jumps
+        gradient = np.sinh(x - target) - 20 * np.diff(jumps, prepend=0, append=0)
+        return np.append(value, windows @ x**2), np.vstack([gradient, 2 * windows * x])
+
+    mixtures = LinearConstraint(sparse.kron(sparse.eye_array(dim // 4), np.ones((1, 4))), 0, 2)
+    optimizer = LocalOptimizer(
+        np.full(dim, 0.3),
+        bounds=Bounds(0, 1),
+        constraints=dict.fromkeys(range(1, len(centers) + 1), (None, 0.25)),
+        linear_constraints=mixtures if kind == "1 dense, d / 4 sparse" else None,
+    )
+    began = time.process_time()
+    count = optimizer.run(simulate, max_evals=steps, disp=False).nfev
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return (time.process_time() - began) / count, peak
+
+
+def meshes(workers):
+    """The cost of a step as a mesh is refined."""
+    calls = [(dim, "1 dense") for dim in (1000, 10_000, 100_000)]
+    calls += [
+        (dim, kind) for kind in ("36 dense", "1 dense, d / 4 sparse") for dim in (1000, 10_000)
+    ]
+    rows = []
+    for dim, kind in calls:
+        seconds, peak = _fresh(mesh_run, dim, kind)
+        rows.append([kind, f"{dim:,}", f"{seconds:.2f}", f"{peak:.0f}"])
+    tables.show(["Constraints", "d", "A step, s", "Peak, MB"], rows)
 
 
 def _fresh(function, *arguments):

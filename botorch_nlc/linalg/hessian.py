@@ -22,7 +22,7 @@ from botorch_nlc.linalg.products import (
 )
 
 # A sparse factorization takes a row of up to this many times `sqrt(d)` entries. Longer ones slow it
-# down, and are cheaper as terms of low rank. This is the rule of Amestoy, Davis and Duff (2004).
+# down, and are cheaper as terms of low rank. The AMD ordering has the same rule.
 _SPARSE_OVER_ROOT = 10
 # Up to this many dense rows for each variable, Woodbury's formula is quicker than a dense factor.
 _MOST_RANK = 0.4

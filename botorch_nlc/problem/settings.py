@@ -40,7 +40,7 @@ class Settings:
         rho: The penalty weight of the "lagrangian" and "penalty" strategies, and of the
             "lagrangian" merit.
         initial_radius: The first radius of the trust region. With `scale`, a start that is nearly
-            stationary gets a shorter one.
+            stationary gets a shorter one, and over 100 variables with two bounds a longer one.
         max_relative_variance: The first limit of the variance trust region, in force from ten
             points on and kept between a sixteenth and four times this. None turns it off.
         patience: Steps in a row without progress after which the trust regions shrink.

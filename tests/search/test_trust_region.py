@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, brentq
 
 from botorch_nlc import LocalOptimizer, Settings, minimize
 from tests.helpers import CIRCLE_ANSWER, circle
@@ -56,3 +56,28 @@ def test_the_first_step_is_about_as_long_as_the_way_that_is_left(angle):
 
 def test_a_poor_start_gets_the_whole_first_radius():
     assert first_step([0.8, -0.6]) == pytest.approx(Settings().initial_radius, rel=1e-3)
+
+
+def test_a_failed_step_for_feasibility_is_not_blamed_on_a_flat_objective():
+    def well(x):
+        return 1 - 0.5 * x - 30 * x**2 + 100 * x**4
+
+    limit = NonlinearConstraint(well, -np.inf, 0, jac=lambda x: -0.5 - 60 * x + 400 * x**3)
+    result = minimize(lambda x: (x @ x, 2 * x), [0.0], jac=True, constraints=limit)
+    assert result.success and result.nfev <= 15
+    assert result.x[0] == pytest.approx(brentq(well, 0, 0.3), abs=1e-6)
+
+
+def test_no_step_is_tried_that_the_model_puts_outside_the_funnel():
+    # The constraints are linear, so the model is exact. Measured by their slopes, the far one would
+    # gain by violating the near one. Measured by the funnel, it does not.
+    d = 40
+    rows = np.array([np.append(-np.ones(d - 1), -2), np.ones(d)])
+    optimizer = LocalOptimizer(np.zeros(d), constraints={1: (None, -300), 2: (None, 0)})
+    for count in range(30):
+        x = optimizer.ask()
+        optimizer.tell(x, [x @ x, *rows @ x], [2 * x, *rows])
+        assert optimizer._session.state.best.index == count  # No step is rejected.
+        if optimizer.result().constr_violation < 1e-6:
+            break
+    assert count < 15

@@ -101,7 +101,8 @@ def minimize(
         warm_start: The result, or the journal's path, of an earlier run of a similar problem.
         strategy: See `LocalOptimizer`, as for `settings`, `x_scale`, `journal` and `seed`.
         settings: The algorithm's constants.
-        max_evals: The most that `nfev` may reach; by default enough for `200 + 10 d` rounds.
+        max_evals: The most that `nfev` may reach; by default enough for `200 + 10 d` rounds,
+            or `1e8 / d` if that is fewer.
         maxiter: The most points to evaluate after the start, apart from probes and differences.
         max_time: Seconds after which no evaluation is begun.
         x_scale: A typical change in each variable.

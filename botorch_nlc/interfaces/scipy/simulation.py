@@ -305,7 +305,7 @@ class Simulation:
     def _evaluate(self, x: Array, functions: list[Function]) -> Array:
         """Values and gradients, stacked; zeros stand for the gradients that are not given."""
         call = self._caller(x, functions)
-        blocks = []
+        blocks: list[Array] = []
         with self._autograd():
             for function in functions:
                 values = self._values(function, call)
