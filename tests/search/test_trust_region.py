@@ -73,10 +73,10 @@ def test_no_step_is_tried_that_the_model_puts_outside_the_funnel():
     # gain by violating the near one. Measured by the funnel, it does not.
     d = 40
     rows = np.array([np.append(-np.ones(d - 1), -2), np.ones(d)])
-    optimizer = LocalOptimizer(np.zeros(d), constraints={1: (None, -300), 2: (None, 0)})
+    optimizer = LocalOptimizer(np.zeros(d), constraints={1: (None, -3000), 2: (None, 3)})
     for count in range(30):
         x = optimizer.ask()
-        optimizer.tell(x, [x @ x, *rows @ x], [2 * x, *rows])
+        optimizer.tell(x, [0, *rows @ x], [0 * x, *rows])
         assert optimizer._session.state.best.index == count  # No step is rejected.
         if optimizer.result().constr_violation < 1e-6:
             break
