@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 
+# The release that the figures were measured with. Where it has no wheel, pip chooses another.
+TORCH ?= torch==2.13.0
+
 # mpi4py and petsc4py have a folder of their own, so that nothing else runs with MPI.
 MPI := $(CURDIR)/.venv/mpi
 MPIRUN ?= mpirun --allow-run-as-root --oversubscribe --mca mpi_yield_when_idle 1 \
@@ -21,7 +24,7 @@ test: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 -q
+	PYTHONWARNDEFAULTENCODING=1 $(BIN)/pytest -n 2 -q
 
 # The tests on the lower bounds in pyproject.toml, which have wheels for Python 3.11.
 test-oldest: $(OLDEST)/.done
@@ -50,8 +53,9 @@ bench: .venv/.dev
 	$(BIN)/pip install -q -e ".[bench]"
 
 .venv/.base: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "botorch_nlc needs Python 3.11 or later, not " + sys.version.split()[0] + ". Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q torch==2.13.0
+	$(BIN)/pip install -q "$(TORCH)" || echo "$(TORCH) has no wheel here; taking another release."
 	$(BIN)/pip install -q -e .
 	touch $@
 

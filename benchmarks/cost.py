@@ -1,6 +1,6 @@
 """The optimizer's own time and memory, on one thread. Run it on an idle machine."""
 
-import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -24,6 +24,16 @@ from botorch_nlc.gp.likelihood import (
 from botorch_nlc.test_functions import ConstrainedRosenbrock
 
 POINTS = 20
+
+
+def peak_memory():
+    """The most memory that this process has held, in MB; NaN on Windows, which lacks `resource`."""
+    if sys.platform == "win32":
+        return np.nan
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20
 
 
 def _median_seconds(function, repeats):
@@ -81,7 +91,7 @@ def iteration(dim, constraints=1, history=0):
                 optimizer.tell(far, *simulate(far))
         x = optimizer.ask()
         seconds.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_memory()
     return float(np.mean(seconds[POINTS:])), peak
 
 
@@ -140,7 +150,7 @@ def sparse_run(kind, dim, history=0, most=60):
         optimizer.tell(x, *simulate(x))
         optimizer.result()
         seconds.append(time.process_time() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_memory()
     return optimizer.result().status.name.lower(), seconds, peak
 
 
@@ -180,7 +190,7 @@ def mesh_run(dim, kind, steps=30):
     )
     began = time.process_time()
     count = optimizer.run(simulate, max_evals=steps, disp=False).nfev
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_memory()
     return (time.process_time() - began) / count, peak
 
 

@@ -21,7 +21,7 @@ def starts(kind, dim):
 
 
 # An optimum is the best value, feasible to 1e-8, that any peer is known to have found.
-_ROWS = list(csv.DictReader(Path(__file__).with_name("optima.csv").read_text().splitlines()))
+_ROWS = list(csv.DictReader(Path(__file__).with_name("optima.csv").read_text("utf-8").splitlines()))
 OPTIMA = {row["problem"]: float(row["optimum"]) for row in _ROWS}
 SETS = {name: [row["problem"] for row in _ROWS if row["set"] == name] for name in BUDGETS}
 SETS["paper"] = [name for d in DIMENSIONS for kind in PAPER for name in starts(kind, d)]

@@ -85,7 +85,7 @@ def _store(job):
     unit = {} if job.solver in PEERS else {"baseline": baseline()}
     run, path = unit | measure(job), path_of(job)
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.with_suffix(".part").write_text(json.dumps(run))
+    path.with_suffix(".part").write_text(json.dumps(run), "utf-8")
     path.with_suffix(".part").replace(path)
 
 
@@ -100,7 +100,7 @@ def run_all(jobs, workers):
                 future.result()
         finally:
             pool.shutdown(cancel_futures=True)
-    runs = [json.loads(path_of(job).read_text()) for job in jobs]
+    runs = [json.loads(path_of(job).read_text("utf-8")) for job in jobs]
     for job, run in zip(jobs, runs, strict=True):
         if run["timed_out"] and not run["solved"]:
             print(f"Out of time: {job.solver} on {job.problem}", job.options or "", file=sys.stderr)

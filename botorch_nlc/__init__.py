@@ -2,11 +2,16 @@
 
 import sys
 
+# pip checks this too, but a clone can be imported without it.
+if sys.version_info < (3, 11):  # noqa: UP036
+    raise ImportError("botorch_nlc needs Python 3.11 or later, not " + sys.version.split()[0] + ".")
+
 from botorch_nlc.errors import EvaluationError, FailedStartError, JournalError
 from botorch_nlc.interfaces.multistart import minimize_multistart
 from botorch_nlc.interfaces.scipy import minimize
 from botorch_nlc.interfaces.scipy.least_squares import least_squares
 from botorch_nlc.interfaces.scipy.minimax import minimax
+from botorch_nlc.interfaces.torch import from_torch
 from botorch_nlc.loop.optimizer import LocalOptimizer
 from botorch_nlc.loop.result import read_journal
 from botorch_nlc.problem.settings import Settings
@@ -37,6 +42,7 @@ __all__ = [
     "Settings",
     "Status",
     "check_gradients",
+    "from_torch",
     "least_squares",
     "minimax",
     "minimize",

@@ -36,9 +36,9 @@ def require_memory(entries: int, what: str, advice: str = _TOO_LARGE) -> None:
         return
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        memory = 2**34
-    if needed > memory:
+    except (AttributeError, ValueError, OSError):  # The size is not known, as on Windows.
+        return
+    if 0 < memory < needed:
         raise MemoryError(
             f"{what} needs about {needed / 2**30:.0f} GiB of memory, and this machine has "
             f"{memory / 2**30:.0f} GiB. {advice}"

@@ -130,6 +130,13 @@ class OutputConstraints:
         """The signed violation of each constraint, given all outputs along the last axis."""
         return excess(outputs[..., self.index], self.lower, self.upper)
 
+    def with_objective_times(self, sign: float) -> OutputConstraints:
+        """The same limits, for outputs of which the first has been multiplied by 1 or -1."""
+        is_turned = (self.index == 0) & (sign < 0)
+        lower = np.where(is_turned, -self.upper, self.lower)
+        upper = np.where(is_turned, -self.lower, self.upper)
+        return OutputConstraints(self.index, lower, upper)
+
     def rescaled(self, offsets: Array, scales: Array) -> OutputConstraints:
         """The same limits on `(outputs - offsets) / scales`."""
         ends = (np.array([self.lower, self.upper]) - offsets[self.index]) / scales[self.index]

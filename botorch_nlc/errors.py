@@ -1,7 +1,10 @@
 """The exceptions that callers raise or catch, and the one for a missing extra."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from botorch_nlc._threads import users_threads
 
 
 class EvaluationError(Exception):
@@ -32,9 +35,10 @@ _FROM_CALLER = "This came up in a call of "
 
 @contextmanager
 def calling(name: str) -> Iterator[None]:
-    """Around a call of the user's function `name`: say so in a note on any exception."""
+    """Around a call of the user's function `name`: with their threads, and a note on any error."""
     try:
-        yield
+        with users_threads():
+            yield
     except Exception as error:
         if not is_from_caller(error):
             error.add_note(f"{_FROM_CALLER}{name}.")
@@ -59,3 +63,16 @@ def extra(name: str, package: str) -> Iterator[None]:
             f'`pip install "botorch_nlc[{name}]"`, or `pip install ".[{name}]"` in a clone.',
             name=package,
         ) from error
+
+
+def users_stack_level() -> int:
+    """Return the `stacklevel` at which a warning points to the first line outside this package."""
+    level = 0
+    frame = inspect.currentframe()
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("botorch_nlc", "contextlib"):  # The second makes our decorators.
+            break
+        frame = frame.f_back
+        level += 1
+    return level

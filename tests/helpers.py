@@ -1,6 +1,9 @@
 """Problems and oracles that several test modules use."""
 
+import os
+
 import numpy as np
+import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -13,6 +16,8 @@ from botorch_nlc.termination.assessed_log import AssessedLog
 
 CIRCLE_ANSWER = -np.ones(2) / np.sqrt(2)
 HS71_OPTIMUM = 17.0140173
+
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="This platform has no fork.")
 
 
 def tensor(value):

@@ -20,7 +20,7 @@ NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
 
 def code_of(page):
     """Blocks marked `python` make up one program; those marked `py` are fragments."""
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
 def test_the_readme_example_finds_the_optimum(tmp_path, monkeypatch):
@@ -38,7 +38,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_has_every_public_name_and_every_setting():
-    listed = re.findall(r"^\.\. auto\w+:: botorch_nlc\.(\w+)$", REFERENCE.read_text(), re.M)
+    listed = re.findall(r"^\.\. auto\w+:: botorch_nlc\.(\w+)$", REFERENCE.read_text("utf-8"), re.M)
     assert set(botorch_nlc.__all__) <= set(listed)
     described = re.findall(r"^ +(\w+): ", inspect.getdoc(botorch_nlc.Settings), re.M)
     assert described == [field.name for field in fields(botorch_nlc.Settings)]
@@ -50,11 +50,13 @@ def test_the_citation_has_the_version():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        for target, anchor in re.findall(
+            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        ):
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             if anchor:
-                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
+                headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 

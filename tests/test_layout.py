@@ -7,7 +7,7 @@ LAYERS = ["interfaces", "plotting", "loop", "storage", "search", "termination", 
 LAYERS += ["optim", "acquisition", "models", "gp", "formulas", "constraints", "linalg"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
-        ast.parse(path.read_text())
+        ast.parse(path.read_text("utf-8"))
     )
     for path in PACKAGE.rglob("*.py")
 }

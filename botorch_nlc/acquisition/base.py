@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.utils.transforms import t_batch_mode_transform
 from scipy.special import erfcx, ndtr
 from torch import Tensor
@@ -79,13 +81,15 @@ class MomentAcquisition(AcquisitionFunction):
         super().__init__(model)
         self._constraints = OutputConstraints.parse(constraints, model.num_outputs)
         self._uncertain = np.zeros(model.num_outputs, dtype=bool)  # Whose sigma is always needed.
+        self.posterior_transform: PosteriorTransform | None = None
         self._exploration = 0.0  # The weight of `q_exp`, which needs those of violated outputs.
 
     @property
     def _is_formula(self) -> bool:
-        """Whether a call returns just minus `_q`: no subclass, patch or hook stands between."""
+        """Whether a call returns just minus `_q`: no transform, patch or hook stands between."""
         return (
-            getattr(self.forward, "__func__", None) is MomentAcquisition.forward
+            self.posterior_transform is None
+            and getattr(self.forward, "__func__", None) is MomentAcquisition.forward
             and type(self).__call__ is AcquisitionFunction.__call__
             and not (self._forward_hooks or self._forward_pre_hooks)
         )
@@ -123,11 +127,11 @@ class MomentAcquisition(AcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         """Evaluate at `batch x 1 x d` points; larger is better."""
         uncertain = bool(self._uncertain.any() or self._exploration)
-        mean, variance = (part.squeeze(-2) for part in marginals(self.model, X, uncertain))
+        mean, variance = (part.squeeze(-2) for part in self._marginals(X, uncertain))
         batch, m, d = mean.shape[:-1], mean.shape[-1], X.shape[-1]
         sigma = variance.clamp_min(torch.finfo(mean.dtype).tiny).sqrt() if uncertain else variance
         X = X.expand(*batch, 1, d)
-        jacobian = mean_jacobian(self.model, X) if self._uses_jacobian else mean[..., None][..., :0]
+        jacobian = self._mean_jacobian(X) if self._uses_jacobian else mean[..., None][..., :0]
         q = _Formula.apply(
             self,
             X.reshape(-1, d) - X.new_tensor(self._origin[0]),
@@ -137,6 +141,34 @@ class MomentAcquisition(AcquisitionFunction):
         )
         return -q.reshape(batch)
 
+    def _marginals(self, X: Tensor, uncertain: bool) -> tuple[Tensor, ...]:
+        """The means and variances of the outputs, and after them those of the transform."""
+        of_outputs = marginals(self.model, X, uncertain)
+        if self.posterior_transform is None:
+            return of_outputs
+        pairs = zip(of_outputs, self._transformed(X), strict=True)
+        return tuple(torch.cat(pair, dim=-1) for pair in pairs)
+
+    def _transformed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior: Any = self.model.posterior(X, posterior_transform=self.posterior_transform)
+        prefix = "mixture_" if isinstance(posterior, GaussianMixturePosterior) else ""
+        mean = getattr(posterior, f"{prefix}mean")
+        if mean.shape[-1] != 1:
+            raise UnsupportedError(
+                f"posterior_transform must give one output, the objective, not {mean.shape[-1]}."
+            )
+        return mean, getattr(posterior, f"{prefix}variance")
+
+    def _mean_jacobian(self, X: Tensor) -> Tensor:
+        of_outputs = mean_jacobian(self.model, X)
+        if self.posterior_transform is None:
+            return of_outputs
+        with torch.enable_grad():
+            points = X if X.requires_grad else X.detach().requires_grad_()
+            mean = self._transformed(points)[0]
+            (row,) = torch.autograd.grad(mean.sum(), points, create_graph=True)
+        return torch.cat([of_outputs, row], dim=-2)
+
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Refuse pending points, as BoTorch's analytic acquisition functions do."""
         if X_pending is not None:
@@ -144,10 +176,19 @@ class MomentAcquisition(AcquisitionFunction):
 
 
 class ObjectiveAcquisition(MomentAcquisition):
-    """An acquisition function of one objective, under constraints on other outputs."""
+    """An acquisition function of one objective, under constraints on other outputs.
+
+    With a `posterior_transform`, the moments have one more entry after those of the model's
+    outputs, and that is the objective.
+    """
 
     def __init__(
-        self, model: Model, objective_index: int, constraints: OutputLimits | None, maximize: bool
+        self,
+        model: Model,
+        objective_index: int,
+        constraints: OutputLimits | None,
+        maximize: bool,
+        posterior_transform: PosteriorTransform | None,
     ) -> None:
         super().__init__(model, constraints)
         self.objective_index = require_integer(objective_index, "objective_index", 0)
@@ -155,7 +196,20 @@ class ObjectiveAcquisition(MomentAcquisition):
             raise ValueError(
                 f"objective_index is {objective_index}, of {model.num_outputs} outputs."
             )
+        self._objective_entry = self.objective_index
         self._sign = -1.0 if maximize else 1.0
+        if posterior_transform is None:
+            return
+        if not isinstance(posterior_transform, PosteriorTransform):
+            raise TypeError(
+                f"posterior_transform must be a PosteriorTransform, got "
+                f"{posterior_transform!r:.80}."
+            )
+        if self.objective_index:
+            raise ValueError("Give objective_index or posterior_transform, not both.")
+        self.posterior_transform = posterior_transform
+        self._objective_entry = model.num_outputs
+        self._uncertain = np.append(self._uncertain, False)
 
 
 def _density(z: Array) -> Array:

@@ -41,10 +41,10 @@ def _single(weights: Tensor, what: str) -> tuple[int, float]:
 
 
 def _objective(transform: PosteriorTransform) -> dict[str, Any]:
-    if not isinstance(transform, ScalarizedPosteriorTransform):
-        raise UnsupportedError(
-            f"posterior_transform must be a ScalarizedPosteriorTransform, got {transform!r}."
-        )
+    """One output keeps the closed forms, and any other objective stays a transform."""
+    is_scalarized = isinstance(transform, ScalarizedPosteriorTransform)
+    if not is_scalarized or transform.weights.count_nonzero() != 1:
+        return {"posterior_transform": transform}
     index, weight = _single(transform.weights, "The objective")
     return {"objective_index": index, "maximize": weight > 0}
 
@@ -67,7 +67,12 @@ def _best_f(model: Model, points: Tensor, inputs: dict[str, Any]) -> float:
     means = posterior.mean.reshape(len(points), -1, model.num_outputs).mean(1).double().cpu()
     limits = OutputConstraints.parse(inputs.get("constraints"), model.num_outputs)
     violation = torch.tensor([abs(limits.excess(y)).sum() for y in means.numpy()])
-    values = means[violation == violation.min(), inputs.get("objective_index", 0)]
+    values = means[:, inputs.get("objective_index", 0)]
+    if (transform := inputs.get("posterior_transform")) is not None:
+        with torch.no_grad():
+            posterior = model.posterior(points.unsqueeze(-2), posterior_transform=transform)
+        values = posterior.mean.reshape(len(points), -1).mean(1).double().cpu()
+    values = values[violation == violation.min()]
     return float(values.max() if inputs.get("maximize", True) else values.min())
 
 

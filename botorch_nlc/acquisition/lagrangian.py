@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from scipy.linalg import lapack
 from torch import Tensor
@@ -124,6 +125,7 @@ class ExactAugmentedLagrangian(ObjectiveAcquisition):
         objective_index: The output to optimize.
         constraints: `{output index: (lower, upper)}`.
         maximize: Whether the objective is maximized.
+        posterior_transform: Makes the objective of several outputs, in place of `objective_index`.
         inequality_constraints: Linear constraints, as `optimize_acqf` takes them.
         equality_constraints: Likewise.
         rho: The weight of the quadratic penalty.
@@ -143,6 +145,7 @@ class ExactAugmentedLagrangian(ObjectiveAcquisition):
         objective_index: int = 0,
         constraints: OutputLimits | None = None,
         maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
         inequality_constraints: SparseRows | None = None,
         equality_constraints: SparseRows | None = None,
         rho: float = 100.0,
@@ -151,7 +154,7 @@ class ExactAugmentedLagrangian(ObjectiveAcquisition):
         alpha2: float = 100.0,
         margin: float = 0.1,
     ) -> None:
-        super().__init__(model, objective_index, constraints, maximize)
+        super().__init__(model, objective_index, constraints, maximize, posterior_transform)
         self._lagrangian = Lagrangian(
             self._constraints,
             Polytope.from_botorch(bounds, inequality_constraints, equality_constraints),
@@ -163,5 +166,5 @@ class ExactAugmentedLagrangian(ObjectiveAcquisition):
         self._exploration = require_number(exploration_weight, "exploration_weight", or_equal=True)
 
     def _q(self, at: Moments, by: Moments) -> float:
-        value = self._lagrangian(at, by, self.objective_index, self._sign)
+        value = self._lagrangian(at, by, self._objective_entry, self._sign)
         return value + squared_violation(at, by, self._constraints, self._exploration, explore=True)

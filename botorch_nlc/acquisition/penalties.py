@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
@@ -69,6 +70,7 @@ class PenalizedConfidenceBound(_Penalized):
         constraints: `{output index: (lower, upper)}`.
         objective_index: The output to optimize.
         maximize: Whether the objective is maximized.
+        posterior_transform: Makes the objective of several outputs, in place of `objective_index`.
         omega: Standard deviations of optimism about the objective.
         penalty_weight: The weight of `q_mu2`.
         exploration_weight: The weight of `q_exp`.
@@ -81,25 +83,26 @@ class PenalizedConfidenceBound(_Penalized):
         *,
         objective_index: int = 0,
         maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
         omega: float = 0.0,
         penalty_weight: float = 100.0,
         exploration_weight: float = 100.0,
     ) -> None:
-        super().__init__(model, objective_index, constraints, maximize)
+        super().__init__(model, objective_index, constraints, maximize, posterior_transform)
         self._set_weights(penalty_weight, exploration_weight)
         self._omega = require_number(omega, "omega", or_equal=True)
-        self._uncertain[self.objective_index] = self._omega > 0
+        self._uncertain[self._objective_entry] = self._omega > 0
 
     def _mean_alone(self, enforced: OutputConstraints) -> tuple[int, float] | None:
         penalized = (self._penalty or self._exploration) and len(self._constraints.index)
         if self._omega or (penalized and self._constraints.as_dict() != enforced.as_dict()):
             return None
         return (
-            (self.objective_index, self._sign) if type(self) is PenalizedConfidenceBound else None
+            (self._objective_entry, self._sign) if type(self) is PenalizedConfidenceBound else None
         )
 
     def _q(self, at: Moments, by: Moments) -> float:
-        bound = confidence_bound(at, by, self.objective_index, self._sign, self._omega)
+        bound = confidence_bound(at, by, self._objective_entry, self._sign, self._omega)
         return bound + self._penalties(at, by)
 
 
@@ -118,24 +121,30 @@ class PenalizedExpectedImprovement(_Penalized):
         objective_index: int = 0,
         constraints: OutputLimits | None = None,
         maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
         penalty_weight: float = 100.0,
         exploration_weight: float = 100.0,
     ) -> None:
-        super().__init__(model, objective_index, constraints, maximize)
+        super().__init__(model, objective_index, constraints, maximize, posterior_transform)
         self._set_weights(penalty_weight, exploration_weight)
         self._best = require_finite(as_vector(best_f, "best_f", 1), "best_f")[0]
-        self._uncertain[self.objective_index] = True
+        self._uncertain[self._objective_entry] = True
 
     def _q(self, at: Moments, by: Moments) -> float:
-        gain = expected_improvement(at, by, self.objective_index, self._sign, self._best)
+        gain = expected_improvement(at, by, self._objective_entry, self._sign, self._best)
         return gain + self._penalties(at, by)
 
 
 class _FeasibilityWeighted(ObjectiveAcquisition):
     def __init__(
-        self, model: Model, objective_index: int, constraints: OutputLimits | None, maximize: bool
+        self,
+        model: Model,
+        objective_index: int,
+        constraints: OutputLimits | None,
+        maximize: bool,
+        posterior_transform: PosteriorTransform | None,
     ) -> None:
-        super().__init__(model, objective_index, constraints, maximize)
+        super().__init__(model, objective_index, constraints, maximize, posterior_transform)
         equalities = self._constraints.index[self._constraints.is_equality].tolist()
         if equalities:
             raise UnsupportedError(
@@ -143,7 +152,7 @@ class _FeasibilityWeighted(ObjectiveAcquisition):
                 f"{equalities}: they hold with probability zero. Use optimize_acqf_strong or "
                 "ExactAugmentedLagrangian."
             )
-        self._uncertain[[self.objective_index, *self._constraints.index]] = True
+        self._uncertain[[self._objective_entry, *self._constraints.index]] = True
 
     @abstractmethod
     def _objective(self, at: Moments, by: Moments, weight: float) -> float: ...
@@ -163,6 +172,7 @@ class FeasibilityWeightedImprovement(_FeasibilityWeighted):
         objective_index: The output to optimize.
         constraints: `{output index: (lower, upper)}`, inequalities only.
         maximize: Whether the objective is maximized.
+        posterior_transform: Makes the objective of several outputs, in place of `objective_index`.
     """
 
     def __init__(
@@ -173,12 +183,13 @@ class FeasibilityWeightedImprovement(_FeasibilityWeighted):
         objective_index: int = 0,
         constraints: OutputLimits | None = None,
         maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        super().__init__(model, objective_index, constraints, maximize)
+        super().__init__(model, objective_index, constraints, maximize, posterior_transform)
         self._best = require_finite(as_vector(best_f, "best_f", 1), "best_f")[0]
 
     def _objective(self, at: Moments, by: Moments, weight: float) -> float:
-        return expected_improvement(at, by, self.objective_index, self._sign, self._best, weight)
+        return expected_improvement(at, by, self._objective_entry, self._sign, self._best, weight)
 
 
 class FeasibilityWeightedConfidenceBound(_FeasibilityWeighted):
@@ -195,10 +206,11 @@ class FeasibilityWeightedConfidenceBound(_FeasibilityWeighted):
         objective_index: int = 0,
         constraints: OutputLimits | None = None,
         maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
         omega: float = 0.0,
     ) -> None:
-        super().__init__(model, objective_index, constraints, maximize)
+        super().__init__(model, objective_index, constraints, maximize, posterior_transform)
         self._omega = require_number(omega, "omega", or_equal=True)
 
     def _objective(self, at: Moments, by: Moments, weight: float) -> float:
-        return confidence_bound(at, by, self.objective_index, self._sign, self._omega, weight)
+        return confidence_bound(at, by, self._objective_entry, self._sign, self._omega, weight)

@@ -12,6 +12,7 @@ The first term of that Hessian is the formula's own curvature. It needs no model
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.sparse import csr_array, eye_array
 
 from botorch_nlc._arrays import Array
 from botorch_nlc.linalg.hessian import Hessian
+from botorch_nlc.linalg.products import over_rows
 
 
 class Partials(NamedTuple):
@@ -60,6 +62,26 @@ class Identity(Formula):
 
     def curvature(self, y: Array, x: Array, jacobian: Array, weights: Array) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class Maximized(Formula):
+    """Another formula with its objective negated, so that minimizing it maximizes that."""
+
+    formula: Formula
+
+    def partials(self, y: Array, x: Array) -> Partials:
+        values, by_outputs, by_x = self.formula.partials(y, x)
+        signs = _signs(len(values))
+        by_x = None if by_x is None else over_rows(by_x, signs)
+        return Partials(signs * values, over_rows(by_outputs, signs), by_x)
+
+    def curvature(self, y: Array, x: Array, jacobian: Array, weights: Array) -> Hessian | None:
+        return self.formula.curvature(y, x, jacobian, _signs(len(weights)) * weights)
+
+
+def _signs(count: int) -> Array:
+    return np.append(-1.0, np.ones(count - 1))
 
 
 def passing_on(first_row: Array, count: int) -> csr_array:

@@ -10,6 +10,7 @@ from scipy.optimize import fmin_l_bfgs_b
 from scipy.stats import qmc
 
 from botorch_nlc._arrays import TINY, Array
+from botorch_nlc._threads import one_thread
 from botorch_nlc.gp.likelihood import Hyperparameters, KernelConfig, Observations, Process
 
 # Limits on gamma times the extent of the data, and on variances relative to that of the data.
@@ -142,6 +143,7 @@ def _descend(objective: _Objective, start: Array) -> None:
         fmin_l_bfgs_b(scaled, start * scale, bounds=bounds, pgtol=min(0.1, 10 / left**2))
 
 
+@one_thread()
 def fit(
     data: Observations,
     config: KernelConfig,

@@ -7,7 +7,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -29,11 +29,13 @@ from botorch_nlc._arrays import (
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.interfaces.scipy import minimize, refuse_unknown
 from botorch_nlc.interfaces.scipy.arguments import reusable
-from botorch_nlc.loop.workers import killed, shut_down, submit
+from botorch_nlc.loop.workers import Census, killed, shut_down, submit
 from botorch_nlc.problem.problem import guess_scale
 
 Job: TypeAlias = Callable[[], OptimizeResult]
 Ended: TypeAlias = OptimizeResult | BaseException
+
+_POLL = 1.0  # Seconds between two looks at the starts that are running.
 
 
 class Optima(list[OptimizeResult]):
@@ -87,6 +89,8 @@ def minimize_multistart(
         options[name] = reusable(options[name])
     points = _points(starts, bounds, seed)
     box = Polytope.parse(bounds, None, points.shape[1])
+    if isinstance(starts, Integral) and isinstance(bounds, torch.Tensor):
+        starts = torch.tensor(points, device=bounds.device)  # Then `fun` is one of tensors.
     folder = None if journal_dir is None else Path(journal_dir).resolve()
     if executor is not None:
         options.setdefault("disp", False)
@@ -144,6 +148,10 @@ def _gather(jobs: list[Job], executor: Executor) -> list[Ended]:
     futures: list[Future[OptimizeResult]] = []
     try:
         futures.extend(submit(executor, job) for job in jobs)
+        census = Census()
+        while waiting := [future for future in futures if not future.done()]:
+            wait(waiting, timeout=_POLL)
+            census.take(executor, len(waiting))
         return [_outcome(future.exception) or future.result() for future in futures]
     except BaseException:  # Ctrl-C must not leave a queue of starts behind.
         for future in futures:

@@ -70,18 +70,24 @@ def differenced_jacobian(
 
 
 def adapted_jacobian(
-    function: Callable[[Array], Array], x: Array, lengths: Array, lower: Array, upper: Array
+    function: Callable[[Array], Array],
+    x: Array,
+    lengths: Array,
+    lower: Array,
+    upper: Array,
+    precision: float = EPS,
 ) -> Array:
     """Return the Jacobian of a cheap function by second-order differences, on steps that suit it.
 
     Each variable's two secants show how far its step is from straight. One that is too long is
-    shortened in proportion, so a guess at the `lengths` that is far too long does no harm.
+    shortened in proportion, so a guess at the `lengths` that is far too long does no harm. The
+    function's `precision` is its relative rounding.
     """
     values = function(x)
     jacobian = np.zeros((len(values), len(x)))
     bends = np.zeros(jacobian.shape)
     lengths = lengths.copy()
-    shortest = _LEAST_ROUNDINGS * np.spacing(np.abs(x))
+    shortest = _LEAST_ROUNDINGS * precision / EPS * np.spacing(np.abs(x))
     is_due = np.ones(len(x), dtype=bool)
     for _ in range(_ADAPTING_ROUNDS):
         offsets = difference_offsets(x, lengths, 2, lower, upper)
@@ -91,7 +97,8 @@ def adapted_jacobian(
             jacobian[:, j] = extrapolated_slope(offsets[:, j], slopes)
             bends[:, j] = np.abs((slopes[0] - slopes[1]) * offsets[0, j])
         rises = np.abs(jacobian * offsets[0]).max(axis=1)
-        straight = _STRAIGHT_FRACTION * rises + VALUE_ROUNDING * np.abs(values) + TINY
+        rounding = VALUE_ROUNDING * precision / EPS * np.abs(values)
+        straight = _STRAIGHT_FRACTION * rises + rounding + TINY
         excess = np.nan_to_num(bends / straight[:, None]).max(axis=0, initial=0.0)
         is_due = (excess > 1) & (lengths > shortest)
         if not is_due.any():

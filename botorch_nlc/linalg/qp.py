@@ -7,7 +7,7 @@ do not, DAQP solves a dense program, and PIQP a structured one.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
@@ -41,6 +41,10 @@ _DAQP_TOLERANCE = 1e-9
 _DAQP_INFINITY = 1e30
 # Degenerate programs can fail at the tolerance asked for. They are tried again at this multiple.
 _LOOSER = 1e3
+# DAQP squares its rows, and so may take them for dependent where a singular value is below this.
+_NEARLY_DEPENDENT = 1e-4
+# Below this one they are, as far as rounding lets anyone tell.
+_DEPENDENT = 1e-11
 
 # The violation that a projection may leave, as a fraction of the largest one before it.
 _PROJECTION_TOLERANCE = 1e-10
@@ -90,7 +94,8 @@ class QuadraticProgram:
             if has_diverged or np.linalg.norm(solution.step) > longest:
                 raise UnsettledError
         convex = self._convexified(matrix, sides)
-        return self._by_daqp(*convex, tol) or self._by_daqp(*convex, _LOOSER * tol)
+        found = self._by_daqp(*convex, tol) or self._by_daqp(*convex, _LOOSER * tol)
+        return found or self._with_orthonormal_equalities(*convex, tol)
 
     def _solve_structured(self, hessian: Structured, sides: Array, tol: float) -> Solution | None:
         """Exchange blocks from the guess, or else from the active set of an interior point."""
@@ -161,6 +166,41 @@ class QuadraticProgram:
             return None
         multipliers = np.append(info["lam"][d:], info["lam"][:d])
         return Solution(step * scale, multipliers * scale)
+
+    def _with_orthonormal_equalities(
+        self, hessian: Array, gradient: Array, tol: float
+    ) -> Solution | None:
+        """Solve a convex program whose equalities are so nearly parallel that DAQP has failed.
+
+        With `N = U diag(s) V'`, the equalities `N x = b` become `V' x = U' b / s`. A row whose
+        limits nearly meet, as when it gives way to rounding, is held in their middle.
+        """
+        limits = self.limits
+        k = limits.num_rows
+        sizes = np.minimum(np.abs(limits.lower), np.abs(limits.upper))
+        is_narrow = limits.upper - limits.lower <= tol + _NEARLY_DEPENDENT * sizes
+        equalities = np.flatnonzero((is_narrow & np.isfinite(sizes))[:k])
+        rows = as_dense(limits.rows).copy()
+        if len(equalities) < 2 or not np.isfinite(rows).all():
+            return None
+        left, singular, _ = np.linalg.svd(rows[equalities], full_matrices=False)
+        rank = int((singular > _DEPENDENT).sum())
+        if not rank or singular[rank - 1] > _NEARLY_DEPENDENT:
+            return None
+        targets = (limits.lower[equalities] + limits.upper[equalities]) / 2
+        if np.abs(targets - left[:, :rank] @ (targets @ left[:, :rank])).max() > _LOOSER * tol:
+            return None
+        mixing = np.zeros((len(equalities), len(equalities)))
+        mixing[:rank] = (left[:, :rank] / singular[:rank]).T
+        rows[equalities] = mixing @ rows[equalities]
+        lower = limits.lower.copy()
+        upper = limits.upper.copy()
+        lower[equalities] = upper[equalities] = mixing @ targets
+        mixed = replace(self, limits=StepLimits(rows, lower, upper))
+        solution = mixed._by_daqp(hessian, gradient, tol)
+        if solution is not None:
+            solution.multipliers[equalities] = solution.multipliers[equalities] @ mixing
+        return solution
 
     def _exchange_blocks(
         self, equality_qp: EqualityQP | StructuredQP, sides: Array, tol: float

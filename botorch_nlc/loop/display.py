@@ -76,7 +76,7 @@ class Table:
         stepper, log, new = self._stepper, self._stepper.log, len(self._stepper.log) - 1
         cells = dict.fromkeys(_WIDTHS, "-") | {"eval": str(new + 1)}
         if (kkt := log.assessments.get(new)) or new in log.partial:
-            cells["objective"] = f"{log.objective(new):.8e}"
+            cells["objective"] = f"{log.problem.sign * log.objective(new):.8e}"
             cells["violation"] = f"{log.violation(new):.2e}"
             is_observed = kkt is not None and new not in log.estimated
             cells["optimality"] = f"{kkt.optimality:.2e}" if kkt and is_observed else "-"

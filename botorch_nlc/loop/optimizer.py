@@ -17,6 +17,7 @@ from botorch.models.model import Model
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import Array, require_integer, require_number
+from botorch_nlc._threads import one_thread, users_threads
 from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.errors import EvaluationError
 from botorch_nlc.formulas.autograd import Outer
@@ -73,6 +74,7 @@ class LocalOptimizer:
         bounds: SciPy's `Bounds`, a `(lower, upper)` pair for each variable, or a `2 x d` tensor.
         constraints: `{output index: (lower, upper)}`. None is unbounded; equal limits are an
             equality.
+        maximize: Whether the objective is maximized. All that is told and returned keeps its sign.
         linear_constraints: One SciPy `LinearConstraint`, or a list. Like the bounds, they hold
             at every point that is asked for.
         input_constraints: One SciPy `NonlinearConstraint`, or a list, that needs no simulation.
@@ -103,6 +105,7 @@ class LocalOptimizer:
         *,
         bounds: Any = None,
         constraints: OutputLimits | None = None,
+        maximize: bool = False,
         linear_constraints: Any = None,
         input_constraints: Any = None,
         outer: Outer | None = None,
@@ -121,6 +124,7 @@ class LocalOptimizer:
             x0,
             bounds=bounds,
             constraints=constraints,
+            maximize=maximize,
             linear_constraints=linear_constraints,
             input_constraints=input_constraints,
             outer=outer,
@@ -153,7 +157,7 @@ class LocalOptimizer:
         stepper, state = self._session.stepper, self._session.state
         if state.incumbent is None:
             raise RuntimeError("There is no model yet: tell a successful evaluation first.")
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread():
             method = stepper.method_in(state).without_priors()
             state = replace(state, model=replace(state.model, trust=Trust(mean=1.0)))
             _, model = method.model.fit(stepper.fit_request(state, method, all_outputs=True))
@@ -216,6 +220,7 @@ class LocalOptimizer:
         `multipliers` lists those of `constraints` in the order given, then those of the input and
         the linear constraints, then one for each variable's bounds. The gradients sum to zero:
         `grad f + sum(multiplier * grad c) = 0`, so an upper limit has a positive multiplier.
+        With `maximize`, that holds for `-f`.
         """
         return self._session.result()
 
@@ -292,7 +297,8 @@ class LocalOptimizer:
         log, best = self._session.log, self._session.state.best
         kkt = best.assessment(log)
         optimality = np.nan if self._session.state.phase == Phase.SURVEY else kkt.optimality
-        progress.update(len(log), log.objective(best.index), kkt.violation, optimality)
+        fun = log.problem.sign * log.objective(best.index)
+        progress.update(len(log), fun, kkt.violation, optimality)
         if callback is not None:
             callback(self.result())
 
@@ -446,10 +452,9 @@ class _Scheduler:
         try:
             if callable(adjoints):
                 outputs = self.optimizer.wanted(x, values)
-                adjoints = {
-                    "outputs": outputs,
-                    "rows": adjoints(list(outputs)) if outputs else None,
-                }
+                with users_threads():
+                    rows = adjoints(list(outputs)) if outputs else None
+                adjoints = {"outputs": outputs, "rows": rows}
             if "error" in adjoints:
                 raise adjoints["error"]
             placed = placed_rows(adjoints["rows"], adjoints["outputs"], len(values), len(x))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import Array, as_array
+from botorch_nlc._threads import one_thread
 from botorch_nlc.errors import JournalError
 from botorch_nlc.problem.evaluation import Evaluation
 from botorch_nlc.problem.log import Data, History, jacobian_at
@@ -155,10 +156,13 @@ def build_result(
             f" After an error inside botorch_nlc, {state.fallbacks} of the steps fell back on "
             "simpler ones. The logger botorch_nlc has the tracebacks; please report them."
         )
+    sign = log.problem.sign
+    multipliers = np.array(kkt.multipliers)
+    multipliers[np.flatnonzero(log.problem.limits.index == 0)] *= sign
     result = Result(
         x=log.x(best.index).copy(),
-        fun=float(functions.objective),
-        jac=functions.gradient.copy(),
+        fun=sign * float(functions.objective),
+        jac=sign * functions.gradient,
         success=status == Status.CONVERGED,
         status=status,
         message=message,
@@ -169,11 +173,11 @@ def build_result(
         fallbacks=state.fallbacks,
         constr_violation=kkt.violation,
         optimality=kkt.optimality,
-        multipliers=np.array(kkt.multipliers),
+        multipliers=multipliers,
         history=log.history(stepper.method.priors.handed_on),
         **({"coarse_nfev": len(coarse.calls)} if coarse else {}),
     )
-    object.__setattr__(result, "_active", _active(log.problem, kkt.multipliers, names))
+    object.__setattr__(result, "_active", _active(log.problem, multipliers, names))
     return result
 
 
@@ -224,6 +228,7 @@ def _undominated(log: AssessedLog, best: Incumbent) -> Incumbent:
     return Incumbent(min(rivals, key=marks.__getitem__))
 
 
+@one_thread()
 def read_journal(path: str | os.PathLike[str]) -> History:
     """The evaluations in a journal, which may still be being written. The file is only read.
 

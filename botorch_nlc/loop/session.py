@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc._arrays import Array, Indices
+from botorch_nlc._threads import one_thread
 from botorch_nlc.formulas.base import Identity
 from botorch_nlc.loop.display import Table
 from botorch_nlc.loop.pending import Pending
@@ -45,6 +46,7 @@ class Session:
         names: Of the limits, for a printed result. An interface may put in its own.
     """
 
+    @one_thread()
     def __init__(
         self,
         x0: Any,
@@ -160,6 +162,7 @@ class Session:
         assert self.state.trial is not None
         return self.state.trial
 
+    @one_thread()
     def ask(self) -> Array:
         """The trial point."""
         self._require_ready()
@@ -174,6 +177,7 @@ class Session:
         if not self.begun:
             self.start.require_hope(self.pending)
 
+    @one_thread()
     def ask_batch(self, count: int) -> tuple[Array, records.Record | None]:
         """The points, which begin with a new step if one is due, and the record of them."""
         self._require_ready()
@@ -200,6 +204,7 @@ class Session:
             self.pending.hand_out(step, others, self.state)
         return record
 
+    @one_thread()
     def wanted(self, x: Array, values: Array) -> Indices:
         """The outputs whose gradients are worth their price, at a point with these values."""
         if not np.isfinite(values).all():
@@ -225,6 +230,7 @@ class Session:
             return None
         return demand.of_first(problem.fewest_entries, self.log.num_outputs or 0)
 
+    @one_thread()
     def record(self, evaluation: Evaluation) -> None:
         """Store an evaluation, and learn from it."""
         if np.array_equal(evaluation.x, self.log.problem.start):
@@ -270,6 +276,7 @@ class Session:
         self.state = self.pending.tell(self.state, evaluation)
         self.limit = None
 
+    @one_thread()
     def _status(self) -> Status:
         if self.state.phase == Phase.NOISE and self.pending.step is None:
             self._propose()  # Under noise it takes a fit to judge the latest evaluation.
@@ -280,6 +287,7 @@ class Session:
         """Whether the run has ended by itself."""
         return self._status() != Status.RUNNING
 
+    @one_thread()
     def result(self) -> OptimizeResult:
         """The incumbent, and how the run stands."""
         self._status()

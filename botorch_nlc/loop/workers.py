@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import logging
 import os
 import pickle
 import signal
@@ -18,18 +19,23 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from dataclasses import dataclass
 from functools import partial
+from multiprocessing.reduction import ForkingPickler
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_nlc._arrays import Array, require_integer
+from botorch_nlc._threads import users_threads, users_threads_until_done
 from botorch_nlc.errors import EvaluationError
 from botorch_nlc.problem.demand import Demand
+
+logger = logging.getLogger("botorch_nlc")
 
 _PATIENCE = 0.5  # Of a typical evaluation, for which idle workers wait for the rest of a round.
 _JITTER = 0.1  # Seconds that they wait at least.
 _DIED = "A Dask worker died during this job."
 _POLL = 1.0  # Seconds. A wait is not woken by a cancellation, nor on Windows by Ctrl-C.
+_CENSUS = 5.0  # Seconds between two counts of the workers of a Dask cluster.
 
 
 @contextlib.contextmanager
@@ -94,12 +100,37 @@ def with_adjoints(work: Callable[[], Any], demand: Demand | None) -> Callable[[]
 def _guarded(work: Callable[[], Any], demand: Demand | None, parent: int) -> Any:
     """Do the work on a worker. An error that does not unpickle would break a process pool."""
     try:
-        return with_adjoints(work, demand)()
+        with users_threads():
+            return with_adjoints(work, demand)()
     except Exception as error:
         if os.getpid() == parent or type(sent := portable(error)) is type(error):
             raise
         sent.add_note(traceback.format_exc())
     raise sent  # Out here, since some picklers take its context along.
+
+
+class _Sealed:
+    """Work that a worker unpickles only as it begins it. An error before that would kill it."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self._work = work
+
+    def __call__(self) -> Any:
+        return self._work()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (_unsealed, bytes(ForkingPickler.dumps(self._work)))
+
+
+def _unsealed(pickled: bytes) -> Any:
+    try:
+        work = pickle.loads(pickled)
+    except Exception as error:
+        raise pickle.UnpicklingError(
+            f"A worker cannot load the function that it was sent ({error!r}). Define it in a "
+            "module that the workers can import, and not in a notebook; or use threads or Dask."
+        ) from None
+    return work()
 
 
 def _once(work: Callable[[], Any]) -> Callable[[], Any]:
@@ -131,12 +162,40 @@ def submit(
         # A client's own futures are of another kind, and by default it answers from a cache.
         client_executor = getattr(executor, "get_executor", lambda: executor)()
         return client_executor.submit(_once(with_adjoints(work, demand)), pure=False)
+    if isinstance(executor, futures.ProcessPoolExecutor):
+        work = _Sealed(work)
     try:
-        return executor.submit(partial(_guarded, work, demand, os.getpid()))
+        job = executor.submit(partial(_guarded, work, demand, os.getpid()))
     except futures.BrokenExecutor as error:
-        future: futures.Future[Any] = futures.Future()
-        future.set_exception(error)
-        return future
+        job = futures.Future()
+        job.set_exception(error)
+    if isinstance(executor, futures.ThreadPoolExecutor):
+        users_threads_until_done(job)
+    return job
+
+
+class Census:
+    """Says when a Dask cluster has no workers, since its jobs then wait without any sign."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + _CENSUS
+        self._was_empty = False
+
+    def take(self, executor: Any, num_jobs: int) -> None:
+        """Count the workers if that is due, and warn once each time that none is left."""
+        client = getattr(executor, "_client", executor)
+        if not hasattr(client, "nthreads") or time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _CENSUS
+        with contextlib.suppress(OSError):  # A scheduler that is gone fails the jobs by itself.
+            is_empty = not client.nthreads()
+            if is_empty and not self._was_empty:
+                logger.warning(
+                    "The Dask cluster has no workers, and %d jobs are waiting for one. Start some, "
+                    "or interrupt the run: every finished evaluation is kept.",
+                    num_jobs,
+                )
+            self._was_empty = is_empty
 
 
 def shut_down(executor: Any, busy: bool) -> None:
@@ -223,7 +282,8 @@ class Workers:
         """Return when an evaluation has finished, or when there may be room."""
         x = self._queue.popleft()
         try:
-            self.finished.append(Outcome(x, self._simulate(x.copy())))
+            with users_threads():
+                self.finished.append(Outcome(x, self._simulate(x.copy())))
         except EvaluationError as error:
             self.finished.append(Outcome(x, None, error))
 
@@ -269,6 +329,7 @@ class Pool(Workers):
         self._lost: list[_Job] = []  # With a dead worker, and to be tried again alone.
         self._durations: deque[float] = deque(maxlen=max(size, 3))
         self._idle_since: float | None = None
+        self._census = Census()
 
     @property
     def points(self) -> list[Array]:
@@ -329,6 +390,7 @@ class Pool(Workers):
         left = until - time.monotonic()
         timeout = min(left, _POLL) if awaited and left > 0 else _POLL
         futures.wait([job.future for job in self._jobs], timeout, futures.FIRST_COMPLETED)
+        self._census.take(self._executor, len(self._jobs))
         self._collect()
 
     @uninterrupted()
@@ -356,7 +418,13 @@ class Pool(Workers):
             self._lost.append(job)
             return
         if (broken and job.alone) or killed(error):
-            error = EvaluationError(f"its worker died ({type(error).__name__})")
+            reason = f"its worker died ({type(error).__name__})"
+            if broken and not self._durations:
+                reason += (
+                    "; none has answered yet, so check that workers can import your script, which "
+                    'needs `if __name__ == "__main__":`'
+                )
+            error = EvaluationError(reason)
         elif broken and not getattr(error, "__notes__", None):
             error.add_note(
                 "Every finished evaluation is kept, and the run can go on with a new executor. "

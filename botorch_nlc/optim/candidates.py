@@ -15,6 +15,7 @@ from botorch.exceptions import CandidateGenerationError, OptimizationWarning
 from torch import Tensor
 
 from botorch_nlc._arrays import Array
+from botorch_nlc.errors import users_stack_level
 from botorch_nlc.linalg.limits import excess
 from botorch_nlc.models.surrogate import differentiate
 from botorch_nlc.optim.driver import Request, quietly
@@ -99,7 +100,7 @@ def warn_of_misses(candidates: list[Candidate], *, is_processed: bool) -> None:
         else:
             cause = _cause_of_miss(candidate, is_processed)
             text = f"A candidate does not meet the constraints: {candidate.miss}. {cause}"
-        warnings.warn(text, OptimizationWarning, stacklevel=3)
+        warnings.warn(text, OptimizationWarning, stacklevel=users_stack_level())
         return
 
 

@@ -86,7 +86,8 @@ class DirectionSearch:
         k = limits.num_rows
         residual = iterate.lagrangian_gradient(self.guess[:k]) + self.guess[k:]
         others = np.linalg.norm(residual) + self.hessian.norm * self.problem.radius
-        largest = _LARGEST_MULTIPLIER * others / np.maximum(limits.norms, TINY)
+        with np.errstate(over="ignore"):  # A row of zeros may have any multiplier.
+            largest = _LARGEST_MULTIPLIER * others / np.maximum(limits.norms, TINY)
         taken_out = self.guess - np.clip(self.guess, -largest, largest)
         is_beyond_rounding = others > 4 * EPS * np.linalg.norm(iterate.gradient)
         if taken_out.any() and is_beyond_rounding:

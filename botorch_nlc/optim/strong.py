@@ -13,6 +13,7 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_nlc._arrays import Array, as_vector, require_finite, require_integer, require_number
+from botorch_nlc._threads import one_thread
 from botorch_nlc.acquisition.base import MomentAcquisition
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope, SparseRows
 from botorch_nlc.models.surrogate import input_like
@@ -28,6 +29,7 @@ from botorch_nlc.optim.enforcement import Enforcement
 from botorch_nlc.optim.region import StepRegion, TrustRegion, step_region
 
 
+@one_thread()
 def optimize_acqf_strong(
     acq_function: AcquisitionFunction | None,
     bounds: Tensor,
@@ -232,7 +234,8 @@ def _turns(
         return list(sequence)
     if single is None:
         raise ValueError("Give acq_function or acq_function_sequence.")
-    if q > 1 and isinstance(single, MomentAcquisition) and single._is_formula:
+    is_ours = isinstance(single, MomentAcquisition)
+    if q > 1 and is_ours and (single._is_formula or single.posterior_transform is not None):
         raise UnsupportedError(
             f"{type(single).__name__} values one point at a time, so q must be 1. For a batch, "
             "use a Monte Carlo acquisition function such as qLogExpectedImprovement."

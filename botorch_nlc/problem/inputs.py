@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -43,6 +44,8 @@ from botorch_nlc.problem.size import MOST_DIFFERENCED_VARIABLES
 
 # The violation that counts as rounding, as a fraction of the function's terms.
 _TOLERANCE = 1e-10
+# Or this many roundings of a function that computes in float32.
+_ROUNDINGS = 2
 # Newton steps of a projection. Their reach doubles each time, so these go anywhere.
 _MAX_NEWTON_STEPS = 40
 # Once the constraints hold, this many steps try for the last digits, each aiming further inside
@@ -88,6 +91,8 @@ class _Function:
     Attributes:
         device: That of the tensors which it takes, or None if it takes arrays.
         size: The number of its entries, once that is known.
+        precision: The relative rounding of its values.
+        calls: How often its `fun` and its `jac` have been called.
     """
 
     constraint: NonlinearConstraint
@@ -96,6 +101,8 @@ class _Function:
     x_scale: Array
     device: torch.device | None
     size: int | None = None
+    precision: float = EPS
+    calls: Counter[str] = field(default_factory=Counter)
 
     @property
     def is_differenced(self) -> bool:
@@ -105,14 +112,18 @@ class _Function:
     def __call__(self, x: Array) -> Outputs:
         with calling(self.name), np.errstate(all="ignore"):
             values = self._values(x)
+            self.calls["jac"] += not self.is_differenced
             if callable(self.constraint.jac):
                 jacobian = self.constraint.jac(self._argument(x))
             elif self.is_differenced:
+                lengths = self._difference_lengths(x)
+                box = self.box
                 jacobian = adapted_jacobian(
-                    self._values, x, self._difference_lengths(x), self.box.lower, self.box.upper
+                    self._values, x, lengths, box.lower, box.upper, self.precision
                 )
             else:
-                with torch.enable_grad():
+                self.calls["fun"] += 1
+                with torch.inference_mode(False), torch.enable_grad():
                     point = self._argument(x).requires_grad_()
                     jacobian = autograd_jacobian(self.constraint.fun(point), point, self.name)
             jacobian = as_matrix(jacobian, f"The jac of {self.name}", len(values), len(x))
@@ -128,11 +139,12 @@ class _Function:
 
     def _values(self, x: Array) -> Array:
         name = f"The value of {self.name}"
+        self.calls["fun"] += 1
         values = as_array(self.constraint.fun(self._argument(x)), name)
         return as_vector(values.ravel(), name, self.size)
 
     def _difference_lengths(self, x: Array) -> Array:
-        return np.asarray(EPS ** (1 / 3) * np.maximum(np.abs(x), self.x_scale))
+        return np.asarray(self.precision ** (1 / 3) * np.maximum(np.abs(x), self.x_scale))
 
     def _differenced(self, x: Array, values: Array, lengths: Array) -> Array:
         offsets = self.box.difference_offsets(x, lengths, order=2)
@@ -149,7 +161,9 @@ class _Function:
             differenced = self._differenced(x, given.values, lengths * is_checked)
             longer = self._differenced(x, given.values, _LONGER_STEP * lengths * is_checked)
             changes = np.maximum(np.abs(given.jacobian), np.abs(differenced)) * lengths
-            rounding = VALUE_ROUNDING * np.abs(given.values[:, None])
+            rounding = max(VALUE_ROUNDING, _ROUNDINGS * self.precision) * np.abs(
+                given.values[:, None]
+            )
             rounding += _WRONG_BESIDE_ROW * changes.max(axis=1, keepdims=True)
             allowed = (_WRONG_FRACTION * changes + rounding) / lengths
             allowed += _WRONG_BESIDE_TRUNCATION * np.abs(differenced - longer)
@@ -172,6 +186,15 @@ class _Function:
             with contextlib.suppress(Exception):
                 return other._sized(x)
             raise error from None
+
+    def with_precision(self, x: Array, beside: Array) -> _Function:
+        """Learn whether it computes in float32, by its values at `x` and at a random point."""
+        with calling(self.name), np.errstate(all="ignore"), contextlib.suppress(EvaluationError):
+            here = self._values(x)
+            there = self._values(beside)
+            if (here != there).any() and np.array_equal(there.astype(np.float32), there):
+                return replace(self, precision=float(np.finfo(np.float32).eps))
+        return self
 
     def _sized(self, x: Array) -> _Function:
         with calling(self.name):
@@ -228,15 +251,28 @@ class InputConstraints:
             limits.append(parse_limits(constraint.lb, constraint.ub, name, function.size))
         # A start often lies on a kink or a plane of symmetry, and a point beside it does not.
         beside = self._beside(x, _START_SPREADS[0], np.random.default_rng(0))
+        self._functions = [function.with_precision(x, beside) for function in self._functions]
         for function in self._functions:
             if callable(function.constraint.jac):
                 with contextlib.suppress(EvaluationError):
                     function.require_true_jac(beside)
         self.sizes = [len(lower) for lower, _ in limits]
         self.is_differenced = np.repeat([f.is_differenced for f in self._functions], self.sizes)
+        self._precisions = np.repeat([f.precision for f in self._functions], self.sizes)
         self.names = [name for f in self._functions for name in indexed(f.name, f.size or 0)]
         self.lower, self.upper = np.concatenate(limits, axis=1)
         self._cached = lru_cache(maxsize=4)(self._evaluate)
+
+    @property
+    def gradient_error(self) -> float:
+        """About the largest relative error of a gradient, from rounding in central differences."""
+        errors = np.where(self.is_differenced, self._precisions ** (2 / 3), self._precisions)
+        return float(errors.max())
+
+    @property
+    def calls(self) -> list[Counter[str]]:
+        """How often the "fun" and the "jac" of each constraint have been called."""
+        return [function.calls for function in self._functions]
 
     def __call__(self, x: Array) -> Outputs:
         return self._cached(x.tobytes())
@@ -279,7 +315,8 @@ class InputConstraints:
     def hold(self, x: Array) -> bool:
         """Return whether `x` meets them, up to rounding."""
         sizes = self._term_sizes(x)
-        return bool((self._violations(x) <= _TOLERANCE * sizes).all() and np.isfinite(sizes).all())
+        allowed = np.maximum(_TOLERANCE, _ROUNDINGS * self._precisions) * sizes
+        return bool((self._violations(x) <= allowed).all() and np.isfinite(sizes).all())
 
     def project(self, x: Array, box: Polytope, x_scale: Array) -> Array | None:
         """Return a point near `x` that meets them, by damped Newton steps within `box`; or None.
@@ -298,7 +335,9 @@ class InputConstraints:
             sizes = self._term_sizes(x)
             if not np.isfinite(sizes).all() or len(holding) == _POLISHING_STEPS:
                 break
-            rounding = 4 * EPS * sizes * _INSET_GROWTH ** len(holding)
+            rounding = (
+                np.maximum(4 * EPS, self._precisions / 2) * sizes * _INSET_GROWTH ** len(holding)
+            )
             if (self._violations(x) <= rounding * is_equality).all():
                 return x
             if self.hold(x):

@@ -19,7 +19,7 @@ from botorch_nlc._arrays import (
 )
 from botorch_nlc.constraints import OutputConstraints, OutputLimits, Polytope
 from botorch_nlc.formulas.autograd import AutogradFormula
-from botorch_nlc.formulas.base import Formula, Identity
+from botorch_nlc.formulas.base import Formula, Identity, Maximized
 from botorch_nlc.formulas.maximum import Maximum
 from botorch_nlc.linalg.limits import StepLimits, excess
 from botorch_nlc.problem.composition import composed_stds
@@ -83,6 +83,7 @@ class Problem:
         outer: The known formula over the simulation's outputs, if there is one.
         inputs: The input constraints. They follow the last constrained entry.
         num_losses: If `outer` is a `Maximum`, the first constraints, which are its losses.
+        sign: The factor on the user's objective in entry 0: -1 if that is maximized.
     """
 
     x0: Array
@@ -95,6 +96,7 @@ class Problem:
     outer: Formula | None = None
     inputs: InputConstraints | None = None
     num_losses: int = 0
+    sign: float = 1.0
 
     @classmethod
     def of(
@@ -139,6 +141,7 @@ class Problem:
         gradient_noise: Any = None,
         input_constraints: Any = None,
         outer: Any = None,
+        maximize: Any = False,
     ) -> Problem:
         """Check the arguments of `LocalOptimizer`."""
         x = require_finite(as_vector(x0, "x0"), "x0")
@@ -159,6 +162,10 @@ class Problem:
             gradient_noise=gradient_noise,
             outer=outer,
         )
+        if not isinstance(maximize, bool | np.bool_):
+            raise TypeError(f"maximize must be True or False, got {maximize!r:.80}.")
+        if maximize:
+            problem = replace(problem, sign=-1.0, limits=limits.with_objective_times(-1.0))
         if not isinstance(input_constraints, list | tuple):
             input_constraints = [] if input_constraints is None else [input_constraints]
         if not input_constraints:
@@ -180,11 +187,10 @@ class Problem:
 
     def formula(self, origin: Array) -> Formula | None:
         """Return the whole formula, for steps from `origin`; or None if it changes nothing."""
+        formula = self.outer if self.sign > 0 else Maximized(self.outer or Identity())
         if self.inputs is None:
-            return self.outer
-        return WithInputConstraints(
-            self.outer or Identity(), self.fewest_entries, self.inputs, origin
-        )
+            return formula
+        return WithInputConstraints(formula or Identity(), self.fewest_entries, self.inputs, origin)
 
     @property
     def dim(self) -> int:

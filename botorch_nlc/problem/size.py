@@ -9,6 +9,7 @@ import warnings
 
 from botorch_nlc._arrays import require_memory
 from botorch_nlc.constraints import Polytope
+from botorch_nlc.errors import users_stack_level
 from botorch_nlc.linalg.hessian import count_dense
 
 # The vectors of length `d` that a step holds at once: whatever the constraints,
@@ -53,5 +54,5 @@ def require_room_for_dense(d: int, cause: str, advice: str, held: int = _HESSIAN
         warnings.warn(
             f"{what} may take minutes, since it works on matrices of that order. {advice}",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=users_stack_level(),
         )

@@ -20,6 +20,9 @@ from botorch_nlc.termination.assessed_log import AssessedLog
 
 # Under noise, the gradient's posterior takes this many matrices of its order: a few for each point.
 _COVARIANCES_HELD = 80
+# A run that has stopped gaining is forgiven this many times the error of an input constraint's
+# gradient. That matters only for one in float32.
+_GRADIENT_ERRORS = 4
 
 
 def build_stepper(
@@ -61,6 +64,8 @@ def build_stepper(
             f"{priors.sources[0].name} needs settings with anchor=True, as by default."
         )
     method = replace(method, priors=priors)
+    if problem.inputs is not None:
+        acceptable = max(acceptable, _GRADIENT_ERRORS * problem.inputs.gradient_error)
     return Stepper(
         log=AssessedLog(problem),
         method=method if variant is None else variant.edit(method),

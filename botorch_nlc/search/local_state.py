@@ -10,6 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_nlc._threads import one_thread
 from botorch_nlc.constraints import OutputLimits
 from botorch_nlc.errors import FailedStartError
 from botorch_nlc.formulas.autograd import Outer
@@ -34,7 +35,7 @@ _WITHIN_RADIUS = 1.01
 class LocalState:
     """What a local run carries from step to step, as `TurboState` does in BoTorch's tutorial.
 
-    It minimizes output 0, and takes noise-free evaluations. The arguments are those of
+    It optimizes output 0, and takes noise-free evaluations. The arguments are those of
     `LocalOptimizer`, which takes the same steps. Tensors come back in float64, on the CPU.
 
     With `outer`, the data are the simulation's outputs, and a step is taken on
@@ -42,12 +43,14 @@ class LocalState:
     from those of `LocalOptimizer`.
     """
 
+    @one_thread()
     def __init__(
         self,
         x0: Any,
         *,
         bounds: Any = None,
         constraints: OutputLimits | None = None,
+        maximize: bool = False,
         linear_constraints: Any = None,
         outer: Outer | None = None,
         settings: Settings | None = None,
@@ -59,6 +62,7 @@ class LocalState:
             x0,
             bounds=bounds,
             constraints=constraints,
+            maximize=maximize,
             linear_constraints=linear_constraints,
             outer=outer,
             settings=settings,
@@ -119,6 +123,7 @@ class LocalState:
         return options
 
     @property
+    @one_thread()
     def status(self) -> Status:
         """`Status.CONVERGED` if `x_best` meets the KKT conditions, or how else the run stands."""
         return self._stepper.status(self._state)
@@ -128,6 +133,7 @@ class LocalState:
         """Whether the run has ended by itself."""
         return self.status != Status.RUNNING
 
+    @one_thread()
     def propose(self, model: Model, candidate: Tensor) -> Tensor:
         """Note what `model` expects of a candidate, and return the point to evaluate.
 
@@ -157,11 +163,14 @@ class LocalState:
         with np.errstate(all="ignore"):
             probing = stepper.measuring(state) or stepper.confirming(state)
             if probing is None:
-                task = stepper.task(state, model if outer is None else CompositeModel(model, outer))
+                formula = log.problem.formula(origin=state.center(log))
+                whole = model if formula is None else CompositeModel(model, formula)
+                task = stepper.task(state, whole)
                 state = stepper.plan(state, task, Step(stepper.adjusted_point(state, task, x)))
             self._state = probing or stepper.probe_if_due(state)
         return torch.tensor(self._state.trial)
 
+    @one_thread()
     def update(self, x: Any, values: Any, jacobian: Any) -> None:
         """Take in an evaluation, given as to `LocalOptimizer.tell`.
 

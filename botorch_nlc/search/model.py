@@ -241,8 +241,8 @@ class ModelIngredient(ABC):
 
 
 def users_view(model: Model, problem: Problem) -> Model:
-    """Return a step's model without the input constraints, so that its outputs are the user's."""
-    if problem.inputs is None:
+    """Return a step's model with the user's outputs: no input constraints, and no sign."""
+    if problem.inputs is None and problem.sign > 0:
         return model
     return model.model if problem.outer is None else CompositeModel(model.model, problem.outer)
 

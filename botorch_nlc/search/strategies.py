@@ -17,6 +17,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_nlc._arrays import Array
+from botorch_nlc._threads import users_threads
 from botorch_nlc.acquisition import (
     ExactAugmentedLagrangian,
     FeasibilityWeightedConfidenceBound,
@@ -284,13 +285,16 @@ class UsersOwn(OnAcquisition, Strategy):
         # Monte Carlo acquisition functions draw from the global generator, some when first called.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(task.seed)
-            acquisition = self.make(users_view(task.local.model, problem), limits.as_dict())
+            with users_threads():
+                model = users_view(task.local.model, problem)
+                acquisition = self.make(model, limits.with_objective_times(problem.sign).as_dict())
             if not isinstance(acquisition, AcquisitionFunction):
                 raise TypeError(
                     f"strategy must return an AcquisitionFunction, got {acquisition!r:.80}."
                 )
             start = restoring_point(task)
-            return Step(self._optimize(task, acquisition, self.units_for(task), limits, start))
+            enforced = limits.with_objective_times(problem.sign)
+            return Step(self._optimize(task, acquisition, self.units_for(task), enforced, start))
 
 
 def strategy_for(argument: StrategyArgument, settings: Settings) -> Strategy:

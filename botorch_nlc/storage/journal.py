@@ -32,6 +32,9 @@ if sys.platform == "win32":
         os.lseek(descriptor, 2**31 - 2, os.SEEK_SET)  # Far past the data, which stay readable.
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 
+    def _sync(descriptor: int) -> None:
+        os.fsync(descriptor)
+
     def _sync_folder(folder: Path) -> None:
         """Windows commits a new file's name with the file."""
 
@@ -41,11 +44,18 @@ else:
     def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
+    def _sync(descriptor: int) -> None:
+        """On macOS, `fsync` leaves the data in the drive's cache. Not every drive can do better."""
+        os.fsync(descriptor)
+        if (command := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(descriptor, command)
+
     def _sync_folder(folder: Path) -> None:
         with contextlib.suppress(OSError):
             descriptor = os.open(folder, os.O_RDONLY)
             try:
-                os.fsync(descriptor)
+                _sync(descriptor)
             finally:
                 os.close(descriptor)
 
@@ -180,7 +190,7 @@ class Journal:
         written = 0
         while written < len(data):
             written += self._file.write(data[written:])
-        os.fsync(self._file.fileno())
+        _sync(self._file.fileno())
         if self._prefix or not self._size:
             _sync_folder(self.path.parent)
         self._copy.append(zlib.compress(data, 1))

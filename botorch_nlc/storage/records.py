@@ -26,8 +26,9 @@ FORMAT = "botorch_nlc.journal"
 # Version 2 is that of a problem with `outer`, which a reader of version 1 would take for another.
 _PLAIN_VERSION = 1
 _OUTER_VERSION = 2
-# Version 3 lists only the nonzero entries of its linear constraints. It may have `outer` too.
-_SPARSE_VERSION = 3
+# Version 3 is that of a problem which is maximized, or lists only the nonzero entries of its linear
+# constraints. It may have `outer` too.
+_LATEST_VERSION = 3
 # A longer list of floats is held as an array once read, in a quarter of the room.
 _LONG_LIST = 1000
 
@@ -84,7 +85,8 @@ def encode(record: Record) -> bytes:
 
 def header(problem: Problem, layout: Any) -> Record:
     """The first record. `layout` is what an interface needs to tell its outputs apart."""
-    box, limits = problem.polytope, problem.simulated_limits
+    box = problem.polytope
+    limits = problem.simulated_limits.with_objective_times(problem.sign)
     described: Record = {
         "x0": problem.x0,
         "bounds": {"lower": box.lower, "upper": box.upper},
@@ -104,8 +106,10 @@ def header(problem: Problem, layout: Any) -> Record:
     if problem.outer is not None:
         version = _OUTER_VERSION
         described["outer"] = True
-    if issparse(box.rows):
-        version = _SPARSE_VERSION
+    if problem.sign < 0:
+        described["maximize"] = True
+    if issparse(box.rows) or problem.sign < 0:
+        version = _LATEST_VERSION
     if problem.num_losses:
         described["losses"] = problem.num_losses
     return plain({"format": FORMAT, "version": version, "problem": described, "layout": layout})
@@ -136,7 +140,7 @@ def differences(stored: Record, present: Record) -> list[str]:
 
     old = described(stored)
     new = described(present)
-    keys = dict.fromkeys([*new, "input_constraints", "outer", "losses"])
+    keys = dict.fromkeys([*new, "input_constraints", "outer", "losses", "maximize"])
     return [key for key in keys if old.get(key) != new.get(key)]
 
 
@@ -154,7 +158,9 @@ def problem_of(first: Record) -> Problem:
     )
     outputs = np.array(limits["outputs"], dtype=np.intp)
     constraints = OutputConstraints(outputs, floats(limits["lower"]), floats(limits["upper"]))
-    return replace(Problem.of(x0, polytope, constraints), num_losses=int(stored.get("losses", 0)))
+    sign = -1.0 if stored.get("maximize") else 1.0
+    problem = Problem.of(x0, polytope, constraints.with_objective_times(sign))
+    return replace(problem, num_losses=int(stored.get("losses", 0)), sign=sign)
 
 
 def _from_outputs(outputs: Outputs) -> Record:
@@ -182,7 +188,11 @@ def _outer_entries(evaluation: Evaluation, problem: Problem) -> Outputs | None:
     """The entries of the problem's `outer` at an evaluation, up to the last constrained one."""
     if problem.outer is None or evaluation.composed is None:
         return None
-    return evaluation.composed.unpacked().as_functions(np.arange(problem.fewest_entries))
+    entries = evaluation.composed.unpacked().as_functions(np.arange(problem.fewest_entries))
+    signs = np.append(problem.sign, np.ones(len(entries) - 1))
+    return replace(
+        entries, values=signs * entries.values, jacobian=signs[:, None] * entries.jacobian
+    )
 
 
 def has_other_entries(record: Record, evaluation: Evaluation, problem: Problem) -> bool:
@@ -374,16 +384,16 @@ def _checked_header(line: bytes, name: str) -> Record:
         raise ValueError(f"its format is {record['format']!r}")
     if not isinstance(version := record["version"], int | float) or not version >= _PLAIN_VERSION:
         raise ValueError(
-            f"its version must be a number from {_PLAIN_VERSION} to {_SPARSE_VERSION}, without "
+            f"its version must be a number from {_PLAIN_VERSION} to {_LATEST_VERSION}, without "
             f"quotes, not {version!r}"
         )
-    if version not in (_PLAIN_VERSION, _OUTER_VERSION, _SPARSE_VERSION):
+    if version not in (_PLAIN_VERSION, _OUTER_VERSION, _LATEST_VERSION):
         raise JournalError(
             f"The journal {name} has format version {version!r}, and this release reads up to "
-            f"version {_SPARSE_VERSION}. Upgrade botorch_nlc to read a newer journal."
+            f"version {_LATEST_VERSION}. Upgrade botorch_nlc to read a newer journal."
         )
     has_outer = bool(record["problem"].get("outer"))
-    if version != _SPARSE_VERSION and (version == _OUTER_VERSION) != has_outer:
+    if version != _LATEST_VERSION and (version == _OUTER_VERSION) != has_outer:
         raise ValueError(f"version {_OUTER_VERSION} and problem.outer must go together")
     require_finite(floats(record["problem"]["x0"]), "x0")
     for part in ("bounds", "linear_constraints", "constraints"):

@@ -131,6 +131,6 @@ class AssessedLog(Log):
             constr_violation=violation,
             optimality=optimality,
             _inherited=inherited,
-            _objective=None if self.problem.outer is None else objective,
+            _objective=None if self.problem.outer is None else self.problem.sign * objective,
             _uses_all_outputs=self.problem.outer is None and m == self.problem.fewest_outputs,
         )

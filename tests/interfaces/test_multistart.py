@@ -1,7 +1,6 @@
 """Many starts: in turn, on a process pool, and on a local dask cluster."""
 
 import os
-import signal
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -32,14 +31,14 @@ class Billed:
     folder: Path
 
     def __call__(self, x):
-        with open(self.folder / "paid", "a") as paid:
+        with open(self.folder / "paid", "ab") as paid:
             if paid.tell() >= 3:
                 try:
                     (self.folder / "killed").touch(exist_ok=False)
-                    os.kill(os.getpid(), signal.SIGKILL)
+                    os._exit(1)
                 except FileExistsError:
                     pass
-            paid.write("x")
+            paid.write(b"x")
         return wells(x)
 
 

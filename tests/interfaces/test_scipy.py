@@ -227,7 +227,9 @@ for module, extra in extras.items():
     except ImportError as error:
         print(f'pip install ".[{extra}]"' in str(error))
 """
-    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    shown = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, encoding="utf-8", check=True
+    )
     assert shown.stdout.split() == ["True"] * 3
 
 
@@ -246,3 +248,19 @@ def test_a_complex_value_counts_as_real_only_if_its_imaginary_part_is_rounding()
     assert run(1e-17j).success
     with pytest.raises(TypeError, match="must hold real numbers"):
         run(1e-6j)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
+def test_nearly_parallel_equalities_are_no_contradiction(gap):
+    rows = np.array([[1, 1, 1], [1, 1, 1 + gap]])
+    both = scipy.optimize.LinearConstraint(rows, rows @ [1, 0, 2], rows @ [1, 0, 2])
+    result = minimize(
+        lambda x: (np.cosh(x).sum(), np.sinh(x)), np.zeros(3), jac=True, constraints=both
+    )
+    assert result.success and result.x == pytest.approx([0.5, 0.5, 2], abs=1e-4)
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(RuntimeWarning, match="No gradient") as caught:
+        minimize(lambda x: x @ x, [1.0], max_evals=2)
+    assert caught[0].filename == __file__

@@ -234,7 +234,8 @@ def test_a_companion_stands_in_for_a_failed_start():
 
 def test_a_stored_journal_of_batches_opens_whole(tmp_path):
     path = shutil.copy(FIXTURE.with_name("journal_v1_batches.jsonl"), tmp_path)
-    lines = [json.loads(line) for line in FIXTURE.with_name("journal_v1_batches.jsonl").open()]
+    stored = FIXTURE.with_name("journal_v1_batches.jsonl").read_text("utf-8")
+    lines = [json.loads(line) for line in stored.splitlines()]
     optimizer, simulate = hs71(journal=path), Counted(hs71_outputs)
     assert optimizer._session.log.partial == [1, 4] and read_journal(path).failed.sum() == 1
     assert companions_of(optimizer) == [False, True, True, True, True]

@@ -225,7 +225,7 @@ def test_the_stored_journal_of_single_missing_entries_opens_and_goes_on(tmp_path
 def test_the_stored_journal_of_differences_goes_on_with_them(tmp_path):
     """Release 0.2.0 wrote it, in a call without `jac`."""
     path = Path(shutil.copy(FIXTURES / "journal_v1_differences.jsonl", tmp_path))
-    records = [json.loads(line) for line in path.read_text().splitlines()[1:]]
+    records = [json.loads(line) for line in path.read_text("utf-8").splitlines()[1:]]
     stored = {tuple(record["x"]) for record in records if record["type"] != "step"}
     fun = Counted(lambda x: hs71_outputs(x)[0][0])
     limits = NonlinearConstraint(lambda x: hs71_outputs(x)[0][1:], [25, 40], [np.inf, 40])

@@ -119,7 +119,7 @@ def test_a_run_resumes_exactly_and_its_journal_opens_without_the_formula(tmp_pat
 
 
 def test_a_stored_journal_of_version_2_resumes_even_under_another_formula(tmp_path):
-    assert json.loads(FIXTURE.read_text().splitlines()[0])["version"] == 2
+    assert json.loads(FIXTURE.read_text("utf-8").splitlines()[0])["version"] == 2
     stored = read_journal(FIXTURE)
     np.testing.assert_allclose(stored.fun, [flattened(x)[0][0] for x in stored.x])
     simulate = Counted(response)

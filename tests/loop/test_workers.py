@@ -2,13 +2,14 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -24,11 +25,11 @@ from botorch_nlc import (
 )
 from botorch_nlc.loop import workers
 from botorch_nlc.storage.journal import Journal
-from tests.helpers import CIRCLE_ANSWER, Counted, circle_problem, hs71_outputs
+from tests.helpers import CIRCLE_ANSWER, Counted, circle_problem, hs71_outputs, needs_fork
 from tests.loop.test_batches import assert_solved, hs71
 
 pytestmark = pytest.mark.filterwarnings("ignore:No gradient is given", "ignore:.*fork")
-FORK = multiprocessing.get_context("fork")
+FORK = multiprocessing.get_context("fork") if hasattr(os, "fork") else None
 processes = partial(ProcessPoolExecutor, 3, mp_context=FORK)
 
 
@@ -136,9 +137,10 @@ def signalled(path, number):
         os._exit(7)
 
 
-@pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 7)])
-def test_a_signal_loses_only_what_is_in_flight(tmp_path, number, code):
-    child = FORK.Process(target=signalled, args=(tmp_path / "run", number))
+@pytest.mark.parametrize(("name", "code"), [("SIGKILL", -9), ("SIGINT", 7)])
+@needs_fork
+def test_a_signal_loses_only_what_is_in_flight(tmp_path, name, code):
+    child = FORK.Process(target=signalled, args=(tmp_path / "run", getattr(signal, name)))
     child.start()
     child.join()
     calls = np.load(tmp_path / "run.npy").tolist()
@@ -165,6 +167,7 @@ def deadly(point, x):
     return hs71_outputs(x)
 
 
+@needs_fork
 def test_a_broken_pool_is_reported_and_its_points_are_not_blamed():
     optimizer = hs71()
     with processes() as pool, pytest.raises(BrokenExecutor) as caught:
@@ -175,6 +178,7 @@ def test_a_broken_pool_is_reported_and_its_points_are_not_blamed():
     assert not result.history.failed.any()
 
 
+@needs_fork
 def test_a_pool_that_can_be_made_again_loses_only_the_point_that_kills():
     point = hs71().ask(3)[1]
     assert_solved(result := hs71().run(partial(deadly, point), batch_size=3, executor=processes))
@@ -215,6 +219,7 @@ def square_slopes(x):
     return np.array([2 * x, [1, 0]])
 
 
+@needs_fork
 def test_minimize_evaluates_in_other_processes_and_resumes(tmp_path):
     limits = scipy.optimize.NonlinearConstraint(square, [1, -5], [1, 5], jac=square_slopes)
     problem = {"jac": True, "constraints": limits, "batch_size": 3, "journal": tmp_path / "run"}
@@ -245,7 +250,7 @@ def test_finite_differences_are_counted_and_journalled_in_batches(executor, budg
     problem |= {"batch_size": 3, "executor": executor, "journal": tmp_path / "run"}
     result = minimize(**problem, max_evals=budget)
     assert result.nfev == len(fun.points) <= (budget or np.inf)
-    assert (tmp_path / "run").read_text().count('"probe"') == result.nfev
+    assert (tmp_path / "run").read_text("utf-8").count('"probe"') == result.nfev
     result = minimize(**problem)
     assert result.success and result.x == pytest.approx(CIRCLE_ANSWER, abs=1e-4)
 
@@ -285,6 +290,7 @@ def raising(kind, point, x):
     return hs71_outputs(x)
 
 
+@needs_fork
 def test_errors_that_do_not_unpickle_leave_a_process_pool_whole():
     point = hs71().ask(3)[1]
     with processes() as pool:
@@ -296,12 +302,13 @@ def test_errors_that_do_not_unpickle_leave_a_process_pool_whole():
 
 def dies_at_its_first_step(path, x):
     if abs(x[0] - 3) > 0.1 and not path.exists():
-        path.write_text(repr(x))
-    if path.exists() and path.read_text() == repr(x):
+        path.write_text(repr(x), "utf-8")
+    if path.exists() and path.read_text("utf-8") == repr(x):
         os._exit(1)
     return np.cosh(x).sum()
 
 
+@needs_fork
 def test_a_dead_worker_returns_its_share_of_the_finite_differences(tmp_path):
     fun = partial(dies_at_its_first_step, tmp_path / "point")
     result = minimize(fun, [3, 1], executor=processes, max_evals=500)
@@ -343,6 +350,7 @@ def hangs(point, x):
     return [x @ x], [2 * x]
 
 
+@needs_fork
 def test_a_hung_worker_does_not_outlive_the_pool_that_the_run_made():
     before, optimizer = set(multiprocessing.active_children()), LocalOptimizer([1.0, 2.0])
     simulate = partial(hangs, LocalOptimizer([1.0, 2.0]).ask(3)[1])
@@ -356,6 +364,7 @@ def interruptible(point, x):
     return deadly(point, x)
 
 
+@needs_fork
 def test_the_workers_of_a_replaced_pool_heed_ctrl_c():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -371,15 +380,44 @@ def dask_client(**options):
     return distributed.Client(n_workers=1, threads_per_worker=3, **local, **options)
 
 
+def test_a_dask_cluster_without_workers_says_what_the_run_waits_for(monkeypatch, caplog):
+    def add_a_worker_once_warned():
+        for _ in range(600):
+            if "has no workers" in caplog.text:
+                break
+            time.sleep(0.1)
+        client.cluster.scale(1)
+
+    monkeypatch.setattr(workers, "_CENSUS", 0.1)
+    with dask_client(processes=False) as client:
+        client.cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.05)
+        (helper := threading.Thread(target=add_a_worker_once_warned)).start()
+        result = LocalOptimizer([1.0]).run(lambda x: ([x @ x], [2 * x]), executor=client)
+        helper.join()
+    assert result.success and caplog.text.count("has no workers") == 1
+
+
+@needs_fork
+def test_a_function_that_workers_cannot_import_is_named_as_the_cause(monkeypatch):
+    cell = ModuleType("cell")  # As a notebook's cell is to a spawned worker.
+    exec("def fun(x):\n    return x @ x, 2 * x", vars(cell))
+    monkeypatch.setitem(sys.modules, "cell", cell)
+    pool = partial(ProcessPoolExecutor, 2, FORK, sys.modules.pop, ("cell",))
+    with pytest.raises(pickle.UnpicklingError, match="module that the workers can import"):
+        minimize(cell.fun, [1.0, 2.0], jac=True, batch_size=2, executor=pool)
+
+
 def test_dask_does_not_answer_from_its_cache(tmp_path):
     def simulate(x):
-        return [float((tmp_path / "input").read_text()) + x @ x], [2 * x]
+        return [float((tmp_path / "input").read_text("utf-8")) + x @ x], [2 * x]
 
     with dask_client(processes=False) as client:
         run = partial(LocalOptimizer([1.0]).run, simulate, executor=client, max_evals=1)
         with pytest.raises(FileNotFoundError) as kept:  # The error keeps its task alive.
             run()
-        (tmp_path / "input").write_text("2")
+        (tmp_path / "input").write_text("2", "utf-8")
         assert run().fun == 3 and kept.value
 
 

@@ -97,7 +97,7 @@ def test_what_the_safeguards_have_learned_outlasts_a_resumption(simulate, memory
 
     for budget in range(4, 26, 3):
         resumed = run(budget, journal=tmp_path / "run")
-    assert memory in (tmp_path / "run").read_text()
+    assert memory in (tmp_path / "run").read_text("utf-8")
     assert np.array_equal(resumed, run(budget))
 
 

@@ -114,13 +114,13 @@ def test_every_point_of_a_batch_meets_them(inputs):
 
 def test_multipliers_follow_the_order_given():
     usual = minimize(**hs71()).multipliers
-    kept = NonlinearConstraint(np.prod, 25, np.inf, keep_feasible=True)
+    kept = NonlinearConstraint(counted := Counted(np.prod), 25, np.inf, keep_feasible=True)
     loose = LinearConstraint(np.ones(4), -np.inf, 100)
     result = minimize(**hs71() | {"constraints": [loose, kept, SPHERE]})
     assert result.multipliers == pytest.approx([0, *usual], abs=1e-5)
     assert np.concatenate(result.constr[1:3]) == pytest.approx([25, 40])
     assert result.lagrangian_grad == pytest.approx(np.zeros(4), abs=1e-5)
-    assert result.constr_nfev == [0, 0, result.nfev, 0]
+    assert result.constr_nfev == [0, len(counted.points), result.nfev, 0]
     result = on_the_sphere(linear_constraints=loose).run(with_an_extra)
     assert result.multipliers == pytest.approx([*usual[:2], 0, *usual[2:]], abs=1e-5)
 

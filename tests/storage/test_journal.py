@@ -1,6 +1,5 @@
 import codecs
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -22,7 +21,7 @@ from botorch_nlc import (
 )
 from botorch_nlc.search import stepper
 from botorch_nlc.storage import journal as journal_module
-from tests.helpers import HS71_OPTIMUM, Counted, circle, circle_problem, hs71_outputs
+from tests.helpers import HS71_OPTIMUM, Counted, circle, circle_problem, hs71_outputs, needs_fork
 
 ROOT = Path(__file__).parents[2]
 FIXTURE = ROOT / "tests" / "fixtures" / "journal_v1.jsonl"
@@ -94,8 +93,8 @@ for where in ("simulate", "fit", "learn", "fsync"):
 
             def logged(x):
                 answer = simulate(x)
-                with open(f"{sys.argv[1]}/{where}{count}.paid", "a") as paid:
-                    paid.write("x")
+                with open(f"{sys.argv[1]}/{where}{count}.paid", "ab") as paid:
+                    paid.write(b"x")
                 return answer
 
             solve(f"{sys.argv[1]}/{where}{count}.jsonl", logged)
@@ -104,6 +103,7 @@ for where in ("simulate", "fit", "learn", "fsync"):
 """
 
 
+@needs_fork
 def test_sigkill_at_many_points_loses_no_evaluation(whole, tmp_path):
     subprocess.run([sys.executable, "-c", KILLER, tmp_path], cwd=ROOT, check=True)
     journals = list(tmp_path.glob("*.jsonl"))
@@ -199,6 +199,7 @@ def test_an_unusable_journal_is_refused_and_left_untouched(whole, path, mangle, 
 
 
 def test_a_journal_that_another_process_writes_is_refused_but_can_be_read(whole, path):
+    pytest.importorskip("fcntl")
     path.write_bytes(whole[1])
     code = "import fcntl, sys; fcntl.flock(f := open(sys.argv[1]), fcntl.LOCK_EX); input('\\n')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -222,7 +223,9 @@ def test_failures_are_stored_with_their_text(path):
 
     first = solve(path, counted := Counted(simulate))
     np.testing.assert_array_equal(read_journal(path).values, first.history.values)
-    assert reason in [json.loads(line).get("reason") for line in path.read_text().splitlines()]
+    assert reason in [
+        json.loads(line).get("reason") for line in path.read_text("utf-8").splitlines()
+    ]
     assert solve(path, lambda x: pytest.fail("an evaluation")).history.failed.sum() == 2
 
 
@@ -246,7 +249,7 @@ def test_ctrl_c_waits_until_the_evaluation_is_stored(path, monkeypatch):
     append = journal_module.Journal.append
 
     def interrupted(self, record):
-        os.kill(os.getpid(), signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
         append(self, record)
 
     monkeypatch.setattr(journal_module.Journal, "append", interrupted)

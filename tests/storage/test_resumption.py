@@ -1,6 +1,5 @@
 """Runs that go on although their file, their simulation or the library has changed."""
 
-import fcntl
 import json
 import os
 import shutil
@@ -89,10 +88,11 @@ def test_a_file_deleted_after_the_last_evaluation_comes_back(path):
 
 
 def test_a_file_that_another_writer_has_taken_is_left_to_it(path):
+    fcntl = pytest.importorskip("fcntl")
     with LocalOptimizer([1, 5, 5, 1], journal=path, **PROBLEM) as optimizer:
         optimizer.run(hs71_outputs, max_evals=2)
         replaced(path, b"")
-        with path.open() as other, pytest.warns(UserWarning, match="rescued-1"):
+        with path.open("rb") as other, pytest.warns(UserWarning, match="rescued-1"):
             fcntl.flock(other, fcntl.LOCK_EX)
             optimizer.run(hs71_outputs, max_evals=3)
     assert not path.read_bytes() and len(read_journal(f"{path}.rescued-1")) == 3
@@ -169,10 +169,10 @@ def test_evaluations_alone_suffice_when_the_stored_steps_are_of_another_release(
         shutil.copy(FIXTURE, path)
     else:
         solve(path, down_after(2) if past == "outage" else hs71_outputs)
-    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    lines = [json.loads(line) for line in path.read_text("utf-8").splitlines()]
     other = {"digest": "other", "state": {"unknown": 1}}
     lines = [line | other if "state" in line else line for line in lines]
-    path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+    path.write_text("".join(json.dumps(line) + "\n" for line in lines), "utf-8")
     before = read_journal(path)
     result = solve(path)
     assert_goes_on(result, before)

@@ -15,6 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 
 from botorch_nlc._arrays import EPS, Array, as_vector, require_number
 from botorch_nlc.constraints import parse_limits
+from botorch_nlc.errors import users_stack_level
 from botorch_nlc.problem.inputs import unused_parts
 from botorch_nlc.problem.problem import Problem
 
@@ -45,7 +46,7 @@ def warn_of_unused(names: list[str], interface: str) -> None:
     """Name in one warning all that was given in vain."""
     if names:
         message = f"These are not used by botorch_nlc.{interface}: {', '.join(names)}."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=users_stack_level())
 
 
 def tolerances(tol: Any, ftol: Any, gtol: Any) -> tuple[float, float]:

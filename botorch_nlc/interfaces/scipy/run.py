@@ -187,6 +187,11 @@ def run(
             acceptable=max(acceptable, _DIFFERENCED if simulation.extra_calls else 0.0),
             differences=simulation.errors,
         )
+        if problem.inputs is not None and session.log.problem.inputs is not None:
+            for calls, earlier in zip(
+                session.log.problem.inputs.calls, problem.inputs.calls, strict=True
+            ):
+                calls.update(earlier)
         session.names = _names(parsed, sizes, session.names, session.log.problem)
         session.max_points = budget
         if len(begun := draft.pending.points):
@@ -289,6 +294,10 @@ def _describe_constraints(
     result.constr_nfev = [result.nfev * c for c in called]
     outputs = starmap(slice, pairwise(np.cumsum(sizes, dtype=int).tolist()))
     result.constr_njev = [log.times_given(next(outputs)) if c else 0 for c in called]
+    kept = [place for place, (kind, _) in enumerate(blocks) if kind == 1]
+    for place, calls in zip(kept, problem.inputs.calls if problem.inputs else (), strict=True):
+        result.constr_nfev[place] = calls["fun"]
+        result.constr_njev[place] = calls["jac"]
     result.update(grad=result.jac.copy(), niter=result.nit, nhev=0, constr_nhev=[0] * count)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from botorch_nlc._arrays import Array, Mask, as_array, as_matrix, as_vector, autograd_jacobian
-from botorch_nlc.errors import EvaluationError, JournalError
+from botorch_nlc.errors import EvaluationError, JournalError, users_stack_level
 from botorch_nlc.interfaces.scipy.arguments import SCHEMES, Function, Step
 from botorch_nlc.loop.workers import Portable, Workers, with_adjoints
 from botorch_nlc.models.anchored.prior import read_cheap
@@ -115,7 +115,11 @@ class Simulation:
             cost = f"It is inferred from values, which takes about {d + 1} times the evaluations."
         if self._differenced and d:
             names = ", ".join(function.name for function in self._differenced)
-            warnings.warn(f"No gradient is given for {names}. {cost}", RuntimeWarning, stacklevel=4)
+            warnings.warn(
+                f"No gradient is given for {names}. {cost}",
+                RuntimeWarning,
+                stacklevel=users_stack_level(),
+            )
 
     def store_probes_in(self, journal: Journal) -> None:
         """Journal the evaluations of finite differences too, and reuse the stored ones.
@@ -319,8 +323,14 @@ class Simulation:
             self.sizes = [len(block) for block in blocks]
         return np.concatenate(blocks)
 
-    def _autograd(self) -> torch.set_grad_enabled:
-        return torch.set_grad_enabled(self._device is not None or torch.is_grad_enabled())
+    @contextlib.contextmanager
+    def _autograd(self) -> Iterator[None]:
+        """Let autograd record the functions of a tensor, whatever mode the caller is in."""
+        if self._device is None:
+            yield
+            return
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
 
     def _caller(self, x: Array, functions: list[Function]) -> Caller:
         """Return what calls a user's function at `x` only once, and gives its point and answer."""

@@ -67,6 +67,9 @@ class Expansion:
         self.gradient = data.gradient
         self._unmoved = data.free & ~data.moved
         self.has_objective = options.has_objective
+        is_maximized = options.multipliers is not None and options.multipliers[0] < 0
+        # The factor on the Lagrangian's extra curvature in output 0.
+        self._objective_share = options.has_objective * (-1.0 if is_maximized else 1.0)
         self._has_one_point = len(data.steps) == 1
 
         pattern = options.grouping.pattern(data)
@@ -87,7 +90,8 @@ class Expansion:
         """Return the product with that Hessian, if the objective is among the outputs."""
         if not self.has_objective:
             return np.zeros(len(vector))
-        return trust * self._completion.times(vector) + (1 - trust) * self._bfgs.times(vector)
+        product = trust * self._completion.times(vector) + (1 - trust) * self._bfgs.times(vector)
+        return self._objective_share * product
 
     def changes(self, step: Array, trust: float) -> tuple[Array, Array]:
         """Return the `m` means less their values at the anchor, and their `m x d` Jacobian."""
@@ -106,7 +110,7 @@ class Expansion:
     def hessian(self, step: Array, weights: Array, trust: float) -> Hessian:
         """Return the Hessian of the means, summed with `m` weights."""
         d = len(step)
-        objective_weight = weights[0] * self.has_objective
+        objective_weight = weights[0] * self._objective_share
         low_rank = [
             self._completion.weighted(objective_weight * trust),
             self._bfgs.weighted(objective_weight * (1 - trust)),

@@ -25,6 +25,7 @@ from botorch_nlc._arrays import (
     require_integer,
     require_number,
 )
+from botorch_nlc._threads import one_thread
 from botorch_nlc.constraints import Polytope
 from botorch_nlc.gp.kernels import kernel_named
 from botorch_nlc.gp.likelihood import KernelConfig
@@ -118,7 +119,8 @@ class AnchoredGP(Fitted, GP):
         bounds: `2 x d`. Variables whose lower bound is positive may be modelled by powers.
         x_scale: A typical change in each variable; by default one.
         multipliers: The `m` weights of the outputs in a Lagrangian that is to be minimized: one,
-            then the constraints' multipliers. The shared kernel is fitted to that sum.
+            or -1 for an objective that is maximized, and then the constraints' multipliers. The
+            shared kernel is fitted to that sum.
         trust: The GP's weight beside the model of quasi-Newton SQP, from zero to one. Below one,
             the means serve to choose a step, and no longer pass through the other points.
         kernel: "rq" (rational quadratic), "rbf" or "matern52".
@@ -235,7 +237,7 @@ class AnchoredGP(Fitted, GP):
         """Return the fit, which is made at the first call."""
         if self._expansion is None:
             try:
-                with np.errstate(all="ignore"):
+                with np.errstate(all="ignore"), one_thread():
                     if self._prior is None:
                         self._expansion = Expansion(self._data, self._fit_options)
                     else:
