@@ -7,29 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from botorch_nlc._arrays import Array, Indices
+from botorch_nlc._arrays import Array
+from botorch_nlc.interfaces.openmdao.matching import match
 from botorch_nlc.interfaces.openmdao.model import Model
 from botorch_nlc.interfaces.openmdao.ranks import Ranks
-from botorch_nlc.interfaces.openmdao.scaling import Quantities, Scaling, size_of
-
-
-def _match(fine: Quantities, coarse: Quantities) -> tuple[Indices, Indices]:
-    """The entries of each that have a partner of the same name, size and units in the other."""
-    places = [group.split(np.arange(len(group))) for group in (fine, coarse)]
-    names = [
-        name
-        for name, meta in fine.metas.items()
-        if (other := coarse.metas.get(name))
-        and (size_of(other), other["units"]) == (size_of(meta), meta["units"])
-    ]
-    own, its = (np.array([i for n in names for i in part[n]], dtype=np.intp) for part in places)
-    return own, its
-
-
-def _rescaling(source: Array, target: Array) -> tuple[Array, Array]:
-    """The factor and offset between two scalings, each given as what 0 and 1 become."""
-    factor = (target[1] - target[0]) / (source[1] - source[0])
-    return factor, target[0] - factor * source[0]
+from botorch_nlc.interfaces.openmdao.scaling import Scaling
 
 
 class CoarseProblem:
@@ -44,33 +26,35 @@ class CoarseProblem:
             raise ValueError("coarse_model does not work on several MPI ranks.")
         problem.final_setup()
         own = Scaling(problem.driver)
-        self._model, self._count = Model(problem.driver, own, ranks, set()), len(fine.outputs)
-        found, self._columns = _match(fine.variables, own.variables)
-        if not len(found) == len(fine.variables) == len(own.variables):
+        self._model = Model(problem.driver, own, ranks, set(), is_prepared=False)
+        self._count = len(fine.outputs)
+        self._inward = match(fine.variables, own.variables)
+        if not len(self._inward.own) == len(fine.variables) == len(own.variables):
+            is_unmatched = ~np.isin(np.arange(len(fine.variables)), self._inward.own)
             raise ValueError(
                 f"coarse_model must have the design variables {list(fine.variables.metas)}, with "
-                f"the same sizes and units, and no others. It has {list(own.variables.metas)}."
+                "the same entries, in units that convert, and no others. It has "
+                f"{list(own.variables.metas)}, and nothing that fits "
+                f"{fine.variables.named(is_unmatched) or 'the rest of its own'}."
             )
-        self._known, self._rows = _match(fine.outputs, own.outputs)
-        if not len(self._known):
+        self._outward = match(fine.outputs, own.outputs).reversed()
+        if not len(self._outward.own):
             raise ValueError(f"coarse_model declares none of {list(fine.outputs.metas)}.")
-        if len(self._rows) < len(own.outputs):
-            unused = own.outputs.named(~np.isin(np.arange(len(own.outputs)), self._rows))
+        if len(self._outward.own) < len(own.outputs):
+            unused = own.outputs.named(~np.isin(np.arange(len(own.outputs)), self._outward.own))
             warnings.warn(
                 f"The responses {unused} of coarse_model are not used: the problem has no "
-                "nonlinear one of the same name, size and units.",
+                "nonlinear one of the same name and entries, in units that convert.",
                 stacklevel=2,
             )
-        self._inward = _rescaling(fine.variables.scaling, own.variables.scaling[:, self._columns])
-        self._outward = _rescaling(
-            own.outputs.scaling[:, self._rows], fine.outputs.scaling[:, self._known]
-        )
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        (stretch, shift), (factor, offset) = self._inward, self._outward
-        y = np.full((self._count, 1 + len(x)), np.nan)
-        values = self._model.values((stretch * x + shift)[np.argsort(self._columns)])
-        jacobian = self._model.jacobian(False)[np.ix_(self._rows, self._columns)]
-        y[self._known, 0] = factor * values[self._rows] + offset
-        y[self._known, 1:] = factor[:, None] * jacobian * stretch
-        return y[:, 0], y[:, 1:]
+        _, columns, stretch, shift = self._inward
+        rows, known, factor, offset = self._outward
+        own_values = self._model.values((stretch * x + shift)[np.argsort(columns)])
+        own_jacobian = self._model.jacobian(False)[np.ix_(rows, columns)]
+        values = np.full(self._count, np.nan)
+        jacobian = np.full((self._count, len(x)), np.nan)
+        values[known] = factor * own_values[rows] + offset
+        jacobian[known] = factor[:, None] * own_jacobian * stretch
+        return values, jacobian

@@ -61,9 +61,20 @@ class Model:
         scaling: Its variables and responses.
         ranks: Its processes.
         derived: Digests of the Jacobians that the driver has computed, in earlier runs too.
+        is_prepared: Whether the components that no design variable feeds have been run, as OpenMDAO
+            does for the problem that it optimizes. If not, the first run takes in all components.
     """
 
-    def __init__(self, driver: Any, scaling: Scaling, ranks: Ranks, derived: set[bytes]) -> None:
+    def __init__(
+        self,
+        driver: Any,
+        scaling: Scaling,
+        ranks: Ranks,
+        derived: set[bytes],
+        *,
+        is_prepared: bool = True,
+    ) -> None:
+        self._is_prepared = is_prepared
         self._driver, self._scaling, self._ranks, self._derived = driver, scaling, ranks, derived
         self._model = driver._problem().model
         self._at: tuple[Array, Array] | None = None  # The point that it is solved at; the values.
@@ -115,9 +126,10 @@ class Model:
         with (
             self._attempt(),
             _raising_at_the_end(self._model, _RUN, AnalysisError),
-            self._model._relevance.nonlinear_active("iter"),
+            self._model._relevance.nonlinear_active("iter", self._is_prepared),
         ):
             driver._run_solve_nonlinear()
+        self._is_prepared = True
         with self._attempt():
             found = driver.get_objective_values() | driver.get_constraint_values()
             values = np.append(scaling.outputs.flat(found), scaling.linear.flat(found))

@@ -18,6 +18,7 @@ from botorch_nlc.interfaces.openmdao.model import Model
 from botorch_nlc.interfaces.openmdao.ranks import Ranks
 from botorch_nlc.interfaces.openmdao.scaling import Scaling
 from botorch_nlc.interfaces.openmdao.verdict import Incumbent, LinearConstraints, deny, reworded
+from botorch_nlc.interfaces.openmdao.warm_start import note_layout, rescaled_history
 from botorch_nlc.loop.display import Progress, displays
 from botorch_nlc.loop.optimizer import LocalOptimizer, is_on_demand
 from botorch_nlc.loop.session import Session
@@ -70,11 +71,14 @@ class Run:
                 disp=False,
             )
         result.message = reworded(result.message, self._scaling.outputs)
+        note_layout(result, self._scaling)
         return result
 
     def _session(self, x0: Array, journal: Journal | None) -> Session:
         scaling, arguments = self._scaling, {name: self._options[name] for name in _PASSED_ON}
-        arguments |= {"warm_start": self._options["warm_start"], "outputs": (self._count,) * 2}
+        arguments["outputs"] = (self._count, self._count)
+        if (warm_start := self._options["warm_start"]) is not None:
+            arguments["warm_start"] = rescaled_history(warm_start, journal, scaling)
         if (coarse := self._options["coarse_model"]) is not None:
             arguments["coarse_model"] = CoarseProblem(coarse, scaling, self._ranks)
         # This checks all before the model runs.

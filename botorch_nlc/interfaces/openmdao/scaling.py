@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from openmdao.utils.units import unit_conversion
 
-from botorch_nlc._arrays import Array, Mask
+from botorch_nlc._arrays import Array, Indices, Mask
 from botorch_nlc.problem.inputs import indexed
 
 _NO_BOUND = 1e20  # Scripts write this, or 1e30, for "none".
@@ -31,18 +31,36 @@ def _flat(parts: list[Any], sizes: list[int]) -> Array:
     return np.concatenate([np.zeros(0), *blocks])
 
 
+class Source(NamedTuple):
+    """What a design variable or a response takes from an output of the model.
+
+    Attributes:
+        units: In which the driver sees it: those declared for it, or else the model's.
+        models_units: Those of the output.
+        indices: Its flat indices in the output.
+        size: Of the whole output.
+    """
+
+    units: str | None
+    models_units: str | None
+    indices: Indices
+    size: int
+
+
 @dataclass(frozen=True)
 class Quantities:
     """Design variables or responses, with `n` entries in all.
 
     Attributes:
         metas: OpenMDAO's description of each, by name.
+        sources: Where each comes from, by name.
         conversion: `n` factors, from the model's units to those that the driver was given.
         scaling: `2 x n`, what 0 and 1 in those units become when they are scaled.
         limits: `2 x n`, the scaled `lower` and `upper`.
     """
 
     metas: dict[str, dict[str, Any]]
+    sources: dict[str, Source]
     conversion: Array
     scaling: Array
     limits: Array
@@ -106,11 +124,20 @@ class Scaling:
             for entry in indexed(name, size)
         ][1:]
 
-    @staticmethod
-    def _gather(metas: dict[str, Any], described: dict[str, Array]) -> Quantities:
+    def _gather(self, metas: dict[str, Any], described: dict[str, Array]) -> Quantities:
         table = np.concatenate([np.zeros((5, 0)), *(described[name] for name in metas)], axis=1)
         conversion, scaling, limits = np.split(table, [1, 3])
-        return Quantities(metas, conversion[0], scaling, limits)
+        sources = {name: self._source(meta) for name, meta in metas.items()}
+        return Quantities(metas, sources, conversion[0], scaling, limits)
+
+    def _source(self, meta: dict[str, Any]) -> Source:
+        output = self._driver._problem().model._var_allprocs_abs2meta["output"].get(meta["source"])
+        size = size_of(meta) if output is None else int(output["global_size"])
+        models_units = None if output is None else output["units"]
+        indices = np.arange(size_of(meta))
+        if meta["indices"] is not None:
+            indices = meta["indices"].shaped_array().ravel()
+        return Source(meta["units"] or models_units, models_units, indices, size)
 
     def _describe(self, kind: str, metas: dict[str, Any]) -> dict[str, Array]:
         """For each name, the rows of `conversion`, `scaling` and `limits`."""
