@@ -16,6 +16,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.deterministic import GenericDeterministicModel
 
 from botorch_nlc import acquisition
+from botorch_nlc.models import GradientGP
 from tests.interfaces.test_ax import ROOT, configured, ranged
 
 MODEL = GenericDeterministicModel(lambda X: X, num_outputs=2)
@@ -67,7 +68,9 @@ def test_options_reach_the_class_and_survive_a_save(tmp_path):
 
 
 def test_the_example_in_the_docs():
-    blocks = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs" / "ax.md").read_text(), re.M | re.S)
+    blocks = re.findall(
+        r"^```py\n(.*?)^```", (ROOT / "docs" / "ax.md").read_text("utf-8"), re.M | re.S
+    )
     with torch.random.fork_rng():
         torch.manual_seed(0)
         exec(blocks[-1], names := {})
@@ -85,10 +88,20 @@ def test_weights_become_indices_and_limits():
     assert inputs == {"model": MODEL, **expected}
 
 
+def test_a_weighted_objective_stays_a_transform():
+    X = torch.tensor([[0.0, 5], [1, 3]]).double()
+    model = GradientGP(X, X, torch.eye(2).double().expand(2, 2, 2))
+    transform = ScalarizedPosteriorTransform(torch.tensor([1.0, 2.0]).double())
+    inputs = get_acqf_input_constructor(acquisition.PenalizedExpectedImprovement)(
+        model=model, posterior_transform=transform, X_baseline=X
+    )
+    assert inputs["posterior_transform"] is transform
+    assert inputs["best_f"] == pytest.approx(10, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("given", "text"),
     [
-        ({"posterior_transform": ScalarizedPosteriorTransform(torch.ones(2))}, "one output"),
         ({"constraints_tuple": (torch.ones(1, 2), torch.ones(1, 1))}, "one output"),
         ({"constraints": [lambda y: y[..., 0]]}, "callables"),
         ({"X_pending": torch.ones(1, 2)}, "X_pending"),

@@ -51,6 +51,7 @@ class Trials:
             `after`, `trials` and `asked` likewise, and the `metrics` that were wanted of it.
         earlier_steps: In a run that infers derivatives, each `step` before the last. Its estimates
             are rebuilt from the states in which it made them.
+        origin: If the run began at an earlier trial, that trial's `index` and `parameters`.
     """
 
     exact: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -58,6 +59,12 @@ class Trials:
     step: dict[str, Any] | None = None
     handed: list[dict[str, Any]] = field(default_factory=list)
     earlier_steps: list[dict[str, Any]] = field(default_factory=list)
+    origin: dict[str, Any] | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the node has generated a trial."""
+        return bool(self.handed or self.step)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Trials:
@@ -67,7 +74,9 @@ class Trials:
         if "handed" not in saved and step is not None and step["record"]["x"] is not None:
             record = records.plain(records.from_batch(step["record"]["x"], np.zeros(0)))
             handed = [step | {"record": record}]
-        return cls(exact, saved["told"], step, handed, saved.get("earlier_steps", []))
+        return cls(
+            exact, saved["told"], step, handed, saved.get("earlier_steps", []), saved.get("origin")
+        )
 
     def read(self, data: Data, loaded: bool) -> None:
         """Take in the metrics. In a client that was `loaded`, they may be known ones, rounded."""
@@ -101,13 +110,14 @@ class Trials:
         told, lacking, running = [], {}, []
         keys = dict.fromkeys(key for row in translation.keys for key in row)
         session.replay(self._asked_after(digest.hexdigest(), translation))
-        for index in dict.fromkeys([*self.told, *experiment.trials]):
+        first = [] if self.origin is None else [self.origin["index"]]
+        for index in dict.fromkeys([*first, *self.told, *experiment.trials]):
             trial, data = experiment.trials[index], self.exact.get(str(index), {})
             if (x := _point(trial, translation, session)) is None:
                 continue
             if not trial.status.is_terminal:
                 running.append(x)
-            elif absent := _tell(trial, x, data, keys, translation, session):
+            elif absent := _tell(trial, x, data, keys, translation, session, self._is_own(trial)):
                 warnings.warn(f"Trial {index} lacks {absent[:6]}: left out.", stacklevel=2)
                 if owed := [metric for metric in absent if metric in self._wanted_of(trial)]:
                     lacking[index] = owed
@@ -120,6 +130,10 @@ class Trials:
                 session.pending.add(x, session.state)
         self.told = told
         return Rebuilt(translation, session, digest.hexdigest(), lacking)
+
+    def _is_own(self, trial: Any) -> bool:
+        """Whether a trial is the node's business, and not that of a search which came before."""
+        return self.origin is None or bool(self._wanted_of(trial))
 
     def _wanted_of(self, trial: Any) -> list[str]:
         """The metrics that were needed when the node asked for a trial; none if it did not."""
@@ -148,7 +162,10 @@ def _point(trial: Any, translation: Translation, session: Session) -> Array | No
     if len(trial.arms) != 1:
         raise UnsupportedError(f"Trial {trial.index} has several arms; only one is supported.")
     if not translation.holds_fixed(parameters := trial.arms[0].parameters):
-        warnings.warn(f"Trial {trial.index} is of another search space: left out.", stacklevel=2)
+        if not translation.differs_only_in_held(parameters):  # The node has said that already.
+            warnings.warn(
+                f"Trial {trial.index} is of another search space: left out.", stacklevel=2
+            )
         return None
     x, start = translation.to_x(parameters), session.log.problem.start
     # On a log scale, the start comes back rounded.
@@ -162,6 +179,7 @@ def _tell(
     keys: dict[str, None],
     translation: Translation,
     session: Session,
+    expects_derivatives: bool,
 ) -> list[str]:
     """Tell a finished trial; or return the metrics without which it cannot be told."""
     if not trial.status.is_completed or not np.isfinite([data.get(k, 0.0) for k in keys]).all():
@@ -170,7 +188,7 @@ def _tell(
     if absent := [metric for metric in translation.metrics if metric not in data]:
         return absent
     missing = [key for key in keys if key not in data]
-    if missing and not session.log.estimated:  # After that, the run is known to lack them.
+    if missing and expects_derivatives and not session.log.estimated:  # Then that is known.
         warnings.warn(
             f"Trial {trial.index} lacks {missing[:6]}. Where missing derivatives matter, they are "
             "inferred from the values, which takes more trials.",
