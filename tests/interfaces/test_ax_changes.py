@@ -1,6 +1,7 @@
 """Experiments that change, break down, or are stored and analysed on the way."""
 
 import logging
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -9,8 +10,8 @@ from ax.api.configs import DerivedParameterConfig, StorageConfig
 from ax.exceptions.core import OptimizationComplete
 
 from botorch_nlc import FailedStartError, Settings
-from botorch_nlc.interfaces import ax
-from botorch_nlc.interfaces.ax import best_trial, use_local_optimizer, with_gradients
+from botorch_nlc.interfaces.ax import best_trial, node, use_local_optimizer, with_gradients
+from botorch_nlc.storage import records
 from tests.helpers import HS71_OPTIMUM
 from tests.interfaces.test_ax import START, configured, hs71_client, hs71_data, ranged, run
 
@@ -138,9 +139,9 @@ def test_a_client_in_sqlite_goes_on_exactly(tmp_path, monkeypatch):
 
 def test_a_setting_newer_than_the_save_comes_from_the_saved_preset():
     for preset in (Settings(region_size=9), Settings.paper()):
-        stored = ax.records.plain(ax.asdict(preset))
+        stored = records.plain(asdict(preset))
         del stored["patience"]
-        assert ax._settings(stored) == preset
+        assert node._settings(stored) == preset
 
 
 @pytest.mark.parametrize("reload", [False, True])
