@@ -448,9 +448,11 @@ class Log:
         explained = slopes @ np.abs(x - self.x(earlier)) + self.steepest(x) + np.abs(old.values)
         harm = np.append(new.objective, np.abs(self.problem.excess(new.constraints)))
         harm[1:] -= np.abs(self.problem.excess(old.constraints))
-        # Without the slope at its end, an honest overshoot would pass for one.
-        factors = np.where(self.has_gradient(i), _OUTLIER_FACTOR, _OUTLIER_FACTOR**3)
-        return bool(((harm > factors * explained) & (explained > 0)).any())
+        # Without the slope at its end, an honest overshoot would pass for one. So would any value
+        # beside a stationary point at zero, but nobody marks a forbidden point by a small number.
+        without_slope = np.maximum(_OUTLIER_FACTOR**3 * explained, _OUTLIER_FACTOR)
+        limits = np.where(self.has_gradient(i), _OUTLIER_FACTOR * explained, without_slope)
+        return bool(((harm > limits) & (explained > 0)).any())
 
     def _steepest_at(self, i: int) -> Array:
         return np.abs(self.problem.scaled(self.functions(i).jacobian)).max(axis=1, initial=0)

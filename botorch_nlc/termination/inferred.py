@@ -55,6 +55,8 @@ _NUM_SAMPLES = 16
 _SAMPLE_STDS = 2.0
 # The most probes on the sphere. Fewer determine a Hessian in up to four directions.
 _MOST_ON_SPHERE = 12
+# A step leaves an axis if a second variable has this fraction of the largest move.
+_OFF_AXIS = 1e-2
 # A step that follows the mean downhill may be this many radii long. The surest gain decides.
 _DESCENT_RADII = np.geomspace(1.0, 1e5, 21)
 # A point is exact if its Newton step is within this part of the guessed lengths.
@@ -105,8 +107,10 @@ class InferredTest(StoppingTest):
 
     @cached_property
     def pending_measurements(self) -> list[Array]:
-        if not (self._is_small or self._is_lost_in_noise) or not self._probes_left:
+        if not (self._is_small or self._is_lost_in_noise):
             return []
+        if not self._probes_left:
+            return self._sphere_probes() if self._owes_the_sphere else []
         probes = self._spanning_probes if self._is_small else self._noise_probes()
         probes = probes or self._slope_probes()
         if not probes and self._is_lowest(self._mean):
@@ -336,7 +340,7 @@ class InferredTest(StoppingTest):
         if self.stalled < (_STEPS_IN_DECLARED_NOISE if log.problem.noise else _STEPS_IN_NOISE):
             return False
         value_stds = log.uncertainty.value_stds
-        latest = max(i for i, each in enumerate(log.evaluations) if not each.companion)
+        latest = self._latest_step
         if latest not in log.assessments:
             return False
         change = log.functions(latest).values - self.functions.values
@@ -367,9 +371,33 @@ class InferredTest(StoppingTest):
         is_near = row_norms(self._offsets(log.complete)) <= self._radius
         arrival = min(np.array(log.complete)[is_near])
         spent = sum(evaluation.companion for evaluation in log.evaluations[arrival:])
-        n = self.num_directions
+        return max(self._most_probes - spent, 0)
+
+    @property
+    def _most_probes(self) -> int:
         unknown = int(self._inference.lacking_variables.sum())
-        return max(unknown + 2 * n + min(n * (n + 1) // 2, _MOST_ON_SPHERE) + 1 - spent, 0)
+        return unknown + 2 * self.num_directions + self._most_on_sphere
+
+    @property
+    def _most_on_sphere(self) -> int:
+        """The probes that the sphere is worth: one more than would determine a Hessian."""
+        n = self.num_directions
+        return min(n * (n + 1) // 2, _MOST_ON_SPHERE) + 1
+
+    @property
+    def _latest_step(self) -> int:
+        """The last evaluation that is no probe."""
+        return max(i for i, each in enumerate(self.log.evaluations) if not each.companion)
+
+    @property
+    def _owes_the_sphere(self) -> bool:
+        """Whether a success would rest on probes of the slopes, which say nothing of a saddle."""
+        if not self._seems_the_answer:
+            return False
+        since_step = len(self.log) - 1 - self._latest_step
+        return since_step < (
+            self._most_probes if self._has_seen_only_axes else self._most_on_sphere
+        )
 
     @cached_property
     def _measured_directions(self) -> Array:
@@ -512,8 +540,18 @@ class InferredTest(StoppingTest):
     def _is_saddle(self) -> bool:
         return not self._is_lowest(self._mean._replace(gradient=0 * self._mean.gradient))
 
+    @property
+    def _has_seen_only_axes(self) -> bool:
+        """Whether no point of the fit moves two variables, so that it may miss their products."""
+        sizes = np.abs(self._offsets(self._inference.neighbours))
+        is_moved = sizes > _OFF_AXIS * sizes.max(axis=1, keepdims=True)
+        return bool((is_moved.sum(axis=1) <= 1).all())
+
     def _sphere_probes(self) -> list[Array]:
-        """Return the lowest point of the worst sample, unless the center is lowest in all."""
+        """Return the lowest point of the worst sample, unless the center is lowest in all.
+
+        Where the data lie on the axes, the samples may all be separable. A random point tests that.
+        """
         n = len(self._tangents)
         if not n:
             return []
@@ -523,8 +561,13 @@ class InferredTest(StoppingTest):
         errors = _SAMPLE_STDS * (normals * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
         samples = [self._mean.plus(Quadratic.through(error, n)) for error in errors]
         worst = min(samples, key=lambda sample: self._lowest(sample).change)
-        if self._is_lowest(worst):
+        if not self._is_lowest(worst):
+            move = self._lowest(worst).step
+        elif n > 1 and self._has_seen_only_axes:
+            direction = rng.normal(size=n)
+            move = direction / np.linalg.norm(direction) @ self._tangents
+        else:
             return []
-        step = (self._lowest(worst).step / self.lengths)[self.log.problem.free]
+        step = (move / self.lengths)[self.log.problem.free]
         point = point_along(self.log, self.x, step, self.lengths)
         return [] if point is None else [point]

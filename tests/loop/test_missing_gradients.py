@@ -177,6 +177,24 @@ def test_stationary_starts_and_bad_guesses_end_at_a_minimum(fun, x0, least):
     assert result.success and result.fun == pytest.approx(least, abs=1e-8)
 
 
+@pytest.mark.parametrize("gain", [1.0, 3.0, 1e3])
+def test_a_saddle_that_no_axis_shows_is_no_success(gain):
+    """The probes of the slopes lie on the axes, along which this function only rises."""
+    result = minimize(
+        lambda x: gain * (x[0] * x[1] + x[2] ** 2 + (x**4).sum() / 4), [0, 0, 0], max_evals=40
+    )
+    assert not result.success or result.fun == pytest.approx(-gain / 2)
+
+
+def test_a_small_value_beside_a_stationary_zero_is_no_outlier():
+    optimizer = LocalOptimizer([0.0])
+    for _ in range(4):
+        x = optimizer.ask()
+        optimizer.tell(x, x**4, None)
+    assert optimizer.result().history.fun.max() > 0.01
+    assert not optimizer._session.log.outliers
+
+
 @pytest.mark.parametrize("d", [3, 5])
 def test_a_narrow_tilted_valley_is_followed_to_its_end(d):
     rng = np.random.default_rng(0)

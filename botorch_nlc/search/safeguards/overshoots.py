@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array, row_norms
+from botorch_nlc._arrays import EPS, TINY, VALUE_ROUNDING, Array, row_norms
 from botorch_nlc.linalg.secants import Secant
 from botorch_nlc.optim.region import StepRegion
 from botorch_nlc.problem.uncertainty import DIFFERENCE_STDS
@@ -120,7 +120,9 @@ class Overshoots(Safeguard):
             known = state.recall(Overshot) or Overshot(np.zeros(0))
             state = state.remember(Overshot(np.append(known.indices, trial)))
         if not is_observed:  # Only the way that it has come then clears a variable of blame.
-            shortened = state.metric.shortened(np.clip(borne_out, wanted, 1.0))
+            # At a stationary point whose value is zero, every step would overshoot, without end.
+            least = EPS * log.problem.x_scale / state.metric.x_scale
+            shortened = state.metric.shortened(np.clip(np.maximum(borne_out, least), wanted, 1.0))
             return replace(state, metric=shortened).with_radius(length)
         return _backed_off(log, state, trial, wanted, blame)
 
