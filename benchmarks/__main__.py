@@ -12,6 +12,7 @@ from benchmarks import (  # noqa: E402
     cost,
     endings,
     gradients,
+    kinds,
     related,
     variants,
 )
@@ -26,6 +27,7 @@ TABLES = {
         *(comparisons.fields, comparisons.units, comparisons.convergence),
         *(related.coarse, related.earlier, calibration.calibration),
         *(gradients.values, gradients.adjoints, cost.meshes),
+        *(kinds.fits, kinds.blind, kinds.large, kinds.botorch),
     )
 }
 

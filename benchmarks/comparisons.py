@@ -4,15 +4,15 @@ import numpy as np
 
 from benchmarks import pictures
 from benchmarks.peers import PEERS
-from benchmarks.problems import BUDGETS, DIMENSIONS, OPTIMA, PAPER, SETS, starts
+from benchmarks.problems import BUDGETS, DIMENSIONS, GENERAL, OPTIMA, PAPER, SETS, starts
 from benchmarks.tables import best_of, grid, median, on_set, ratio, show, solved
 
 ALL = ["strong", *PEERS]
 
 
 def peers(workers):
-    """Run the peers alone on every set, and count what they solve."""
-    rows = [[name, *map(solved, on_set(name, PEERS, workers).values())] for name in SETS]
+    """Run the peers alone on the sets of `summary`, and count what they solve."""
+    rows = [[name, *map(solved, on_set(name, PEERS, workers).values())] for name in GENERAL]
     show(["Set", *PEERS], rows)
 
 
@@ -21,23 +21,28 @@ def step(run):
     return run["seconds"] / max(len(run["f"]), 1) / run["baseline"]
 
 
-def summary(workers):
-    """The headline: on each set, what every solver solves, and our evaluations over each peer's."""
+def overview(runs_of_sets):
+    """A row for each set, from the runs of our solver and then of its peers."""
     rows = []
-    for name in SETS:
-        runs = on_set(name, ALL, workers)
-        ours, best = runs["strong"], best_of(runs)
+    for name, runs in runs_of_sets.items():
+        our_name, *peer_names = runs
+        ours, best = runs[our_name], best_of(runs)
         rows.append(
             [
                 f"`{name}`",
                 f"{solved(ours)} of {len(ours)}",
-                *(f"{solved(runs[peer])} · {ratio(ours, runs[peer])}" for peer in PEERS),
+                *(f"{solved(runs[peer])} · {ratio(ours, runs[peer])}" for peer in peer_names),
                 *(ratio(ours, best), ratio(ours, best, "calls")),
                 f"{max(map(step, ours.values())):.1f}",
             ]
         )
-    show(["Set", "We solve", *PEERS, "`best`", "`calls`", "Slowest step"], rows)
+    show(["Set", "We solve", *peer_names, "`best`", "`calls`", "Slowest step"], rows)
     print("Under a peer: the problems that it solves · our evaluations over its own.\n")
+
+
+def summary(workers):
+    """The headline: on each set, what every solver solves, and our evaluations over each peer's."""
+    overview({name: on_set(name, ALL, workers) for name in GENERAL})
 
 
 def _count(run):
@@ -46,10 +51,11 @@ def _count(run):
     return "time" if run["timed_out"] else "-" if run["status"] == "REFUSED" else "no"
 
 
-def _each(runs, least=0.0):
+def show_each(runs, least=0.0):
     """A row for each problem that we miss, or where we take over `least` times the best peer."""
+    our_name, *peer_names = runs
     best, rows = best_of(runs), []
-    for name, run in runs["strong"].items():
+    for name, run in runs[our_name].items():
         if not run["solved"]:
             end = "time" if run["timed_out"] else run["status"] or "budget"
             cells = [f"**no: {end} after {len(run['f'])}**", "-"]
@@ -60,20 +66,20 @@ def _each(runs, least=0.0):
             text = f"**{share:.2f}**" if share > 1 else f"{share:.2f}"
             cells = [run["solved"], text] if share > least else None
         if cells:
-            theirs = [_count(runs[peer][name]) for peer in PEERS]
+            theirs = [_count(runs[peer][name]) for peer in peer_names]
             rows.append([name, *run["size"], cells[0], *theirs, cells[1], f"{step(run):.1f}"])
-    show(["Problem", "Variables", "Constraints", "Ours", *PEERS, "`best`", "Step"], rows)
+    show(["Problem", "Variables", "Constraints", "Ours", *peer_names, "`best`", "Step"], rows)
 
 
 def applied(workers):
     """Each of the 18 simulations, then the airfoil and the wing of `design`. Losses are bold."""
     first, second = (on_set(name, ALL, workers) for name in ("applied", "design"))
-    _each({solver: first[solver] | second[solver] for solver in ALL})
+    show_each({solver: first[solver] | second[solver] for solver in ALL})
 
 
 def fields(workers):
     """Each of the 24 problems of twelve other fields, in their own units. Losses are bold."""
-    _each(on_set("fields", ALL, workers))
+    show_each(on_set("fields", ALL, workers))
 
 
 def units(workers):
@@ -98,13 +104,13 @@ def convergence(workers):
 
 def medium(workers):
     """Each of the 21 larger CUTEst problems. Losses are bold."""
-    _each(on_set("medium", ALL, workers))
+    show_each(on_set("medium", ALL, workers))
 
 
 def cutest(workers):
     """The small CUTEst problems that we miss or lose by over half; draws the profile of all."""
     runs = on_set("cutest", ALL, workers)
-    _each(runs, least=1.5)
+    show_each(runs, least=1.5)
     pictures.profile(runs)
 
 

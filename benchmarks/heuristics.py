@@ -1,8 +1,8 @@
-"""Each heuristic of the search, and the edit of a run's ingredients that leaves it out."""
+"""The heuristics of the search: the edit that leaves each out, and the problems that need it."""
 
+from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
+from typing import NamedTuple
 
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.models.anchored.grouping import Grouping
@@ -44,16 +44,6 @@ def with_changed(ingredient, **fields):
     return edit
 
 
-class FunnelWithFreeGrowth(Funnel):
-    def max_growth(self, bound, comparison):
-        return np.inf
-
-
-def with_free_growth(method):
-    others = without_safeguards(Funnel)(method).safeguards
-    return replace(method, safeguards=(*others, FunnelWithFreeGrowth()))
-
-
 class UnblendedGrouping(Grouping):
     def blended_share(self, width):
         return 0.0
@@ -65,23 +55,48 @@ class UnblendedGP(AnchoredGP):
     _grouping = UnblendedGrouping()
 
 
-OFF = {
-    "the learned metric": lambda method: replace(method, scaling=Scaling()),
-    "the short first step": without_safeguards(ShortFirstStep, FlatStart),
-    "the funnel": without_safeguards(Funnel),
-    "the funnel's limit on growth": with_free_growth,
-    "acceptance on the Lagrangian": without_rule(rules.lagrangian_decrease),
-    "the urgent weight": with_changed("acceptance", urgent_price=0.0),
-    "the plateau rule": without_rule(rules.no_step_onto_plateau),
-    "backing off from overshoots": without_safeguards(Overshoots),
-    "leaps along a tail": without_safeguards(Runaway),
-    "the retreat to a feasible point": without_safeguards(Retreat),
-    "singular bounds": without_safeguards(SingularBounds),
-    "fourfold growth": with_changed("radius_rule", accurate_growth=2.0),
-    "the blend in few variables": with_changed("model", anchored_gp=UnblendedGP),
-    "cuts at kinks": without_safeguards(Kinks),
-    "relaxing degenerate limits": without_safeguards(DegenerateLimits),
-    "the probe of a flat start": without_safeguards(FlatStart),
-    "leaving planes of symmetry": without_safeguards(Symmetry),
-    "probes of a saddle in the violation": without_safeguards(ViolationSaddles),
+class Heuristic(NamedTuple):
+    """`off` edits a run's ingredients. `faults` are names in `faults.py`, or of other problems."""
+
+    off: Callable
+    faults: list[str]
+
+
+HEURISTICS = {
+    "the learned metric": Heuristic(
+        lambda method: replace(method, scaling=Scaling()), ["mixed units"]
+    ),
+    "the short first step": Heuristic(
+        without_safeguards(ShortFirstStep, FlatStart), ["start at the answer"]
+    ),
+    "the probe of a flat start": Heuristic(without_safeguards(FlatStart), ["start at the answer"]),
+    "fourfold growth": Heuristic(with_changed("radius_rule", accurate_growth=2.0), ["far answer"]),
+    "the funnel": Heuristic(without_safeguards(Funnel), ["HS111", "SPINOP", "TENBARS1"]),
+    "the retreat to a feasible point": Heuristic(without_safeguards(Retreat), ["wall"]),
+    "probes of a saddle in the violation": Heuristic(
+        without_safeguards(ViolationSaddles), ["saddle of a limit"]
+    ),
+    "the urgent weight": Heuristic(
+        with_changed("acceptance", urgent_price=0.0), ["far from feasible"]
+    ),
+    "acceptance on the Lagrangian": Heuristic(
+        without_rule(rules.lagrangian_decrease), ["Maratos circle", "Maratos box"]
+    ),
+    "the plateau rule": Heuristic(without_rule(rules.no_step_onto_plateau), ["narrow peak"]),
+    "backing off from overshoots": Heuristic(
+        without_safeguards(Overshoots), ["date", "narrow peak"]
+    ),
+    "leaps along a tail": Heuristic(without_safeguards(Runaway), ["separable classes"]),
+    "the blend in few variables": Heuristic(
+        with_changed("model", anchored_gp=UnblendedGP), ["oblique valley"]
+    ),
+    "singular bounds": Heuristic(without_safeguards(SingularBounds), ["entropy"]),
+    "cuts at kinks": Heuristic(without_safeguards(Kinks), ["kink", "oblique kink"]),
+    "relaxing degenerate limits": Heuristic(
+        without_safeguards(DegenerateLimits), ["complementarity", "squared equality"]
+    ),
+    "leaving planes of symmetry": Heuristic(
+        without_safeguards(Symmetry), ["mirror", "mirrored limit"]
+    ),
 }
+OFF = {name: heuristic.off for name, heuristic in HEURISTICS.items()}

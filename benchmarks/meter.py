@@ -62,6 +62,14 @@ class Meter:
     def simulate(self, x):
         return self.values(x), self.jacobian(x)
 
+    def residuals(self, x):
+        self.values(x)
+        return self.problem.residuals(x)[0].copy()
+
+    def residual_jacobian(self, x):
+        self.jacobian(x)
+        return self.problem.residuals(x)[1].copy()
+
     def _evaluate(self, x):
         x, job = np.array(x, dtype=float).ravel(), self.job
         if x.tobytes() not in self._seen:

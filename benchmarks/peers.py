@@ -1,33 +1,38 @@
 """The other solvers, each as a function of a `Meter`, with tolerances that stop none early."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from benchmarks.meter import Stop
 
-MEMORY = 20  # Of L-BFGS, in IPOPT and Uno.
+MEMORY = 20  # Of L-BFGS, wherever a solver uses it.
+REFUSED = None, "REFUSED"  # The answer and the status of a solver that cannot take a problem.
 
 
-def through_scipy(meter, method, options):
+def scipy_constraints(meter, gradients=True):
+    """The inequalities, the equalities and the linear constraints, as SciPy takes them."""
+    equality = meter.problem.equality
+
+    def constraint(rows, lower):
+        jac = (lambda x: meter.jacobian(x)[1:][rows]) if gradients else "2-point"
+        return NonlinearConstraint(lambda x: meter.values(x)[1:][rows], lower, 0, jac=jac)
+
+    kinds = (~equality, -np.inf), (equality, 0)
+    return [constraint(rows, lower) for rows, lower in kinds if rows.any()] + meter.problem.linear
+
+
+def through_scipy(meter, method, options, gradients=True):
     """The result of `scipy.optimize.minimize`."""
     problem = meter.problem
-    constraints = [
-        NonlinearConstraint(
-            lambda x, rows=rows: meter.values(x)[1:][rows],
-            lower,
-            0,
-            jac=lambda x, rows=rows: meter.jacobian(x)[1:][rows],
-        )
-        for rows, lower in ((~problem.equality, -np.inf), (problem.equality, 0))
-        if rows.any()
-    ]
     return minimize(
         lambda x: float(meter.values(x)[0]),
         problem.x0,
-        jac=lambda x: meter.jacobian(x)[0],
+        jac=(lambda x: meter.jacobian(x)[0]) if gradients else None,
         method=method,
         bounds=Bounds(problem.lower, problem.upper),
-        constraints=constraints + problem.linear,
+        constraints=scipy_constraints(meter, gradients),
         options=options,
     )
 
@@ -154,8 +159,8 @@ def ipopt(meter):
     return found["x"].full().ravel(), None
 
 
-def uno(meter):
-    """Uno's trust-region filter SQP with L-BFGS."""
+def uno(meter, gauss_newton=False):
+    """Uno's trust-region filter SQP, with L-BFGS or with the Gauss-Newton Hessian of a fit."""
     import unopy
 
     problem, stack = meter.problem, Stacked(meter)
@@ -175,11 +180,21 @@ def uno(meter):
             *(stack.lower, np.zeros(count), len(rows), rows, columns),
             lambda x, out: np.copyto(out, stack.jacobian(x)[1:].ravel()),
         )
+    if gauss_newton:
+        triangle = np.tril_indices(stack.d)
+
+        def hessian(x, weight, multipliers, out):
+            with suppress(Stop):
+                jacobian = meter.residual_jacobian(np.array(x))
+                np.copyto(out, weight * (jacobian.T @ jacobian)[triangle])
+
+        pattern = [index.tolist() for index in triangle]
+        model.set_lagrangian_hessian(len(pattern[0]), unopy.LOWER_TRIANGLE, *pattern, hessian)
     model.set_initial_primal_iterate(problem.x0)
     solver = unopy.UnoSolver()
     solver.set_preset("filtersqp")
     for option in {
-        "hessian_model": "LBFGS",
+        "hessian_model": "exact" if gauss_newton else "LBFGS",
         "quasi_newton_memory_size": MEMORY,
         "primal_tolerance": 1e-12,
         "dual_tolerance": 1e-12,
@@ -198,7 +213,7 @@ def mma(meter):
 
     problem, stack = meter.problem, Stacked(meter)
     if stack.equality.any():
-        return None, "REFUSED"
+        return REFUSED
 
     def rows(k, x, slopes):
         if slopes.size:

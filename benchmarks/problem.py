@@ -14,6 +14,7 @@ class Problem:
     Attributes:
         simulate: Gives the values and the Jacobian of all outputs at a point.
         linear: `LinearConstraint`s: `A x <= b` first, then `A x = b`.
+        residuals: Gives the residuals of a fit and their Jacobian at a point.
         equality: Which of the outputs after the objective are equalities.
     """
 
@@ -24,11 +25,16 @@ class Problem:
     equalities: int = 0
     linear: list = field(default_factory=list)
     second_minimum: float | None = None
+    residuals: Callable | None = None
     equality: np.ndarray = field(init=False)
 
     def __post_init__(self):
         count = len(self.simulate(self.x0)[0]) - 1
         self.equality = np.arange(count) >= count - self.equalities
+
+    @property
+    def is_constrained(self):
+        return bool(len(self.equality) or self.linear)
 
     def violation(self, x, values):
         parts = [

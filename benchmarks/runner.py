@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import sys
 import time
 import warnings
@@ -17,25 +18,26 @@ from gpytorch.kernels import RBFKernelGrad
 from tqdm import tqdm
 
 from benchmarks.meter import Meter, Stop
-from benchmarks.peers import PEERS
+from benchmarks.problems import SETS
 from benchmarks.solvers import SOLVERS
+from benchmarks.specialists import OTHERS
 
 RESULTS = Path(__file__).with_name("results")
 
 
 def seconds_for(job):
     """The CPU time after which a run is cut off, its simulations included."""
-    if job.solver in PEERS:
+    if job.solver in OTHERS:
         return 30
-    is_slow = job.solver.startswith("paper") or job.solver == "inferred"
+    is_slow = job.solver.startswith(("paper", "inferred", "stock")) or job.problem in SETS["large"]
     return 300 if is_slow else 180 if "batch_size" in job.options else 90
 
 
 def path_of(job):
     """The peers' runs have a folder of their own, since no change to the library outdates them."""
     digest = hashlib.sha256(json.dumps(asdict(job)).encode()).hexdigest()[:8]
-    name = f"{job.solver}_{job.problem}_{digest}.json".replace(" ", "-").replace(":", "-")
-    return RESULTS / ("peers" if job.solver in PEERS else "ours") / name
+    name = re.sub(r"[ :/]", "-", f"{job.solver}_{job.problem}_{digest}.json")
+    return RESULTS / ("peers" if job.solver in OTHERS else "ours") / name
 
 
 @cache
@@ -63,7 +65,7 @@ def measure(job):
         began = time.process_time()
         try:
             options = {name: value for name, value in job.options.items() if name != "x0"}
-            x, status = (PEERS | SOLVERS)[job.solver](meter, **options)
+            x, status = (OTHERS | SOLVERS)[job.solver](meter, **options)
         except Stop:
             pass
         except Exception as error:
@@ -72,6 +74,7 @@ def measure(job):
         run |= {"simulating": meter.inside, "size": [len(problem.x0), len(problem.equality)]}
         if x is not None and not job.until_solved:
             values, jacobian = problem.simulate(x)
+            run["final_value"] = float(values[0])
             run["final_violation"] = problem.violation(x, values)
             run["final_kkt"] = problem.kkt(x, values, jacobian)
             run["final_slope"], run["x"] = float(np.abs(jacobian[0]).max()), x.tolist()
@@ -82,7 +85,7 @@ def measure(job):
 
 
 def _store(job):
-    unit = {} if job.solver in PEERS else {"baseline": baseline()}
+    unit = {} if job.solver in OTHERS else {"baseline": baseline()}
     run, path = unit | measure(job), path_of(job)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".part").write_text(json.dumps(run), "utf-8")

@@ -4,14 +4,15 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.optimize import Bounds
 
 import botorch_nlc
 from benchmarks.heuristics import OFF
 from benchmarks.loop import local_loop
 from benchmarks.meter import Job, Meter, Rescaled
-from benchmarks.peers import through_scipy
+from benchmarks.peers import scipy_constraints, through_scipy
 from benchmarks.problems import load
+from benchmarks.stock import global_loop
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.models.anchored.grouping import Grouping
 from botorch_nlc.search.method import Variant
@@ -27,15 +28,10 @@ def minimize(meter, **options):
     return result.x, result.status.name
 
 
-def ablated(meter, without=None, misled=False):
-    """`minimize` without one heuristic, or `misled` by an `x_scale` up to 1,024-fold off."""
-    x0 = meter.problem.x0
-    errors = 2.0 ** np.random.default_rng(0).integers(-10, 11, len(x0))
-    return minimize(
-        meter,
-        settings=Variant(botorch_nlc.Settings(), OFF[without]) if without else None,
-        x_scale=errors * np.maximum(abs(x0), 1) if misled else None,
-    )
+def ablated(meter, without=None, **options):
+    """`minimize` without one heuristic."""
+    settings = Variant(botorch_nlc.Settings(), OFF[without]) if without else None
+    return minimize(meter, settings=settings, **options)
 
 
 def rescaled(meter, seed, **options):
@@ -47,16 +43,29 @@ def rescaled(meter, seed, **options):
 def on_values(meter, jac):
     """`minimize` without gradients: inferred for a `jac` of None, and else differenced."""
     problem = meter.problem
-    lower = np.where(problem.equality, 0.0, -np.inf)
     result = botorch_nlc.minimize(
         lambda x: meter.values(x)[0],
         problem.x0,
         jac=jac,
         bounds=Bounds(problem.lower, problem.upper),
-        constraints=[NonlinearConstraint(lambda x: meter.values(x)[1:], lower, 0), *problem.linear],
+        constraints=scipy_constraints(meter, gradients=False),
         tol=TOL,
         max_evals=meter.job.budget,
         disp=False,
+    )
+    return result.x, result.status.name
+
+
+def least_squares(meter):
+    problem = meter.problem
+    result = botorch_nlc.least_squares(
+        meter.residuals,
+        problem.x0,
+        meter.residual_jacobian,
+        (problem.lower, problem.upper),
+        constraints=scipy_constraints(meter),
+        tol=TOL / 100,  # Where the residuals can vanish, a solution is within 1e-12 of zero.
+        max_evals=meter.job.budget,
     )
     return result.x, result.status.name
 
@@ -137,6 +146,9 @@ def secant_model(*data, **options):
 
 SOLVERS = {"ablated": ablated, "loop": loop, "quasi-Newton": partial(loop, make_model=secant_model)}
 SOLVERS |= {"rescaled": rescaled, "coarse": with_coarse_model, "warm": with_warm_start}
+SOLVERS["least_squares"] = least_squares
+SOLVERS["stock"] = partial(global_loop, gradients=False)
+SOLVERS["stock with gradients"] = partial(global_loop, gradients=True)
 SOLVERS["inferred"] = partial(on_values, jac=None)
 SOLVERS["differenced"] = partial(on_values, jac="2-point")
 SOLVERS["on demand"] = partial(counting_rows, on_demand=True)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from benchmarks.meter import Job
-from benchmarks.peers import PEERS
 from benchmarks.problems import BUDGETS, DIMENSIONS, SETS, starts
 from benchmarks.runner import run_all
+from benchmarks.specialists import OTHERS
 
 __all__ = ["DIMENSIONS", "best_of", "grid", "median", "on_set", "ratio", "show", "solved", "starts"]
 
@@ -30,12 +30,13 @@ def on_set(name, solvers, workers, problems=None):
 
 def best_of(runs):
     """For each problem, the fewest evaluations and the fewest calls of any peer."""
+    theirs = [runs[solver] for solver in runs if solver in OTHERS]
     return {
         name: {
-            key: min(filter(None, (runs[peer][name][key] for peer in PEERS)), default=None)
+            key: min(filter(None, (peer[name][key] for peer in theirs)), default=None)
             for key in ("solved", "calls")
         }
-        for name in runs["SLSQP"]
+        for name in theirs[0]
     }
 
 

@@ -1,12 +1,16 @@
 """Our other loops, strategies, settings and batch sizes, mostly beside the default."""
 
 import math
+import statistics
 
 from benchmarks import pictures
 from benchmarks.comparisons import by_size
-from benchmarks.heuristics import OFF
-from benchmarks.problems import BUDGETS, DIMENSIONS, PAPER, SETS, starts
+from benchmarks.faults import FAULTS, STARTS
+from benchmarks.heuristics import HEURISTICS
+from benchmarks.problems import BUDGETS, DIMENSIONS, OPTIMA, PAPER, SETS, starts
 from benchmarks.tables import grid, median, on_set, ratio, show, solved
+
+FAULT_BUDGET = 200
 
 # Runs solved of five, for each dimension and problem, from the table in the paper.
 PUBLISHED = {
@@ -49,25 +53,35 @@ def lagrangian(workers):
     _beside_the_default("lagrangian", sets, workers)
 
 
+def _on_faults(faults, without, workers):
+    """The runs that end at the optimum, and the mean evaluations of all until they end."""
+    optima = {name: OPTIMA[name] for name in faults if name not in FAULTS}
+    for name in filter(FAULTS.__contains__, faults):
+        optima |= {f"{name}/{start}": FAULTS[name].optimum for start in range(STARTS)}
+    job = {"options": {"without": without, "tol": None}, "until_solved": False}
+    (runs,) = grid(optima, ["ablated"], workers, FAULT_BUDGET, **job).values()
+
+    def ends_well(name):
+        highest = optima[name] + 1e-4 * max(1, abs(optima[name]))
+        return runs[name]["final_value"] <= highest and runs[name]["final_violation"] <= 1e-6
+
+    mean = statistics.mean(len(run["f"]) for run in runs.values())
+    return f"{sum(map(ends_well, runs))} of {len(runs)} · {mean:.1f}"
+
+
 def ablation(workers):
-    """Each heuristic switched off in turn, on parts of the sets, and with a wrong `x_scale`."""
-    parts = {
-        "`paper`": (_paper_starts(5, DIMENSIONS[1:3])[::2], {}),
-        "`cutest`": (SETS["cutest"][::3], {}),
-        "`applied`": (SETS["applied"][:12:2], {}),
-        "Misled": (SETS["cutest"][::9], {"misled": True}),
-    }
-    rows = {name: [name or "nothing"] for name in (None, *OFF)}
-    for problems, options in parts.values():
-        runs = {
-            name: grid(problems, ["ablated"], workers, 100, options=options | {"without": name})
-            for name in rows
-        }
-        for name, row in rows.items():
-            mine = runs[name]["ablated"]
-            row.append(f"{solved(mine)} · {ratio(mine, runs[None]['ablated'])}")
-    show(["Without", *(f"{name}, {len(part[0])}" for name, part in parts.items())], rows.values())
-    print("The problems solved · the evaluations over those with every heuristic.\n")
+    """Each heuristic switched off in turn: on its own problems, and on a sixth of `cutest`."""
+    (usual,) = on_set("cutest", ["strong"], workers, others := SETS["cutest"][::6]).values()
+    rows = []
+    for name, heuristic in HEURISTICS.items():
+        own = [_on_faults(heuristic.faults, without, workers) for without in (None, name)]
+        options = {"without": name}
+        (runs,) = grid(others, ["ablated"], workers, BUDGETS["cutest"], options=options).values()
+        elsewhere = f"{solved(runs)} · {ratio(runs, usual)}"
+        rows.append([name[0].upper() + name[1:], ", ".join(heuristic.faults), *own, elsewhere])
+    header = ["Heuristic", "Its problems", "With it", "Without it", "Without it, on `cutest`"]
+    show(header, rows)
+    print(f"With every heuristic, {solved(usual)} of those {len(usual)} of `cutest` are solved.\n")
 
 
 def published(workers):

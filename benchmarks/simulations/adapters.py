@@ -1,5 +1,7 @@
 """Models of CasADi, torch and OpenMDAO as simulations."""
 
+from functools import cache
+
 import numpy as np
 import torch
 
@@ -10,10 +12,12 @@ def from_casadi(x, outputs):
     """A function that gives the values and the Jacobian of an expression in `x`."""
     import casadi
 
-    function = casadi.Function("model", [x], [outputs, casadi.jacobian(outputs, x)])
+    @cache  # A large Jacobian takes seconds to build, and may never be asked for.
+    def function():
+        return casadi.Function("model", [x], [outputs, casadi.jacobian(outputs, x)])
 
     def simulate(point):
-        values, jacobian = function(point)
+        values, jacobian = function()(point)
         return values.full().ravel(), np.ascontiguousarray(jacobian.full())
 
     return simulate
@@ -39,10 +43,10 @@ def from_torch(model):
     return simulate, 0
 
 
-def bounded(x0, lower, upper, simulation):
+def bounded(x0, lower, upper, simulation, residuals=None):
     """The problem of such a pair. A bound may be one number for all variables."""
     x0 = np.asarray(x0, dtype=float)
-    return Problem(x0, lower + 0 * x0, upper + 0 * x0, *simulation)
+    return Problem(x0, lower + 0 * x0, upper + 0 * x0, *simulation, residuals=residuals)
 
 
 def from_openmdao(problem):

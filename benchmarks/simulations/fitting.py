@@ -26,8 +26,11 @@ def marine(size):
     """Fit 15 rates of growth and death from zero; with `size` 23, the first populations too."""
     data = np.array(_COUNTS.split(), float).reshape(21, 8)
 
+    def rates(x):
+        return 0.5 * (np.diag(x[:7], -1) - np.diag(x[7:15] + np.r_[x[:7], 0]))
+
     def evaluate(x):
-        A = 0.5 * (np.diag(x[:7], -1) - np.diag(x[7:15] + np.r_[x[:7], 0]))
+        A = rates(x)
         step, states = expm(A), [x[15:] if size > 15 else data[0]]
         for _ in range(20):
             states.append(step @ states[-1])
@@ -41,7 +44,19 @@ def marine(size):
         slope = np.r_[np.diag(G, -1) - np.diag(G)[:7], -np.diag(G), adjoint[0]]
         return np.array([(error**2).sum()]), slope[None, :size]
 
-    return bounded(np.r_[np.zeros(15), data[0]][:size], 0.0, np.inf, (evaluate, 0))
+    def residuals(x):
+        A = rates(x)
+        step = expm(A)
+        turns = np.array(
+            [expm_frechet(A, rates(e), compute_expm=False, check_finite=False) for e in np.eye(23)]
+        )
+        states, slopes = [x[15:] if size > 15 else data[0]], [np.eye(8, 23, 15)]
+        for _ in range(20):
+            slopes.append(step @ slopes[-1] + (turns @ states[-1]).T)
+            states.append(step @ states[-1])
+        return (np.array(states) - data).ravel(), np.vstack(slopes)[:, :size]
+
+    return bounded(np.r_[np.zeros(15), data[0]][:size], 0.0, np.inf, (evaluate, 0), residuals)
 
 
 def fluence(beams, leaves):

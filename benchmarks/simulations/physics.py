@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from benchmarks.simulations.adapters import bounded, from_torch, symbolic
+from benchmarks.simulations.adapters import bounded, from_casadi, from_torch, symbolic
 
 # Landreman and Paul's quasi-axisymmetric boundary, without its smallest terms:
 # m, n, R (cosine) and Z (sine), in metres.
@@ -152,12 +152,12 @@ def lens(elements):
         for r, w in zip(np.sqrt((1 + nodes) / 2), weights, strict=True)
         for a in np.radians([-60, 0, 60])
     ]
-    share, blur = ca.DM([ray[3] for ray in rays]), 0
+    share, blur, misses = ca.DM([ray[3] for ray in rays]), 0, []
     for degrees in angles:
         spots = ca.horzcat(*(trace(degrees, *ray[:3])[-1] for ray in rays)).T
-        blur += ca.dot(
-            share, spots[:, 0] ** 2 + (spots[:, 1] - ca.dot(share, spots[:, 1])) ** 2
-        ) / len(angles)
+        sideways, upward = spots[:, 0], spots[:, 1] - ca.dot(share, spots[:, 1])
+        blur += ca.dot(share, sideways**2 + upward**2) / len(angles)
+        misses += [ca.sqrt(share) * sideways, ca.sqrt(share) * upward]
     glass, rims = index[1:, 1] > 1, [trace(angles[-1], 1, 0, side) for side in (-1, 1)]
     g = [
         (1.0 if glass[i] else 0.5) - (gap[i] + rim[i + 1][2] - rim[i][2])
@@ -172,7 +172,8 @@ def lens(elements):
     )
     lb = np.r_[np.full(n, -np.inf), np.where(glass, focal / 50, 0.5)[:-1], 0.5 * focal]
     ub = np.r_[np.full(n, np.inf), np.where(glass, thickest, 0.3 * focal)[:-1], np.inf]
-    return bounded(np.r_[1 / np.array(radii), gaps], lb, ub, evaluate)
+    x0 = np.r_[1 / np.array(radii), gaps]
+    return bounded(x0, lb, ub, evaluate, residuals=from_casadi(x, ca.vertcat(*misses)))
 
 
 def coating(layers, margin):
@@ -192,7 +193,8 @@ def coating(layers, margin):
         )
     miss = 4 * 1.52 / ((Br + Cr) ** 2 + (Bi + Ci) ** 2) - 1.0 * (waves > 580)
     x0 = 490 / 4 / index * np.r_[0.5, np.ones(layers - 2), 0.5]
-    return bounded(x0, 5.0, 250.0, symbolic(x, ca.sumsqr(miss) / len(waves)))
+    simulation = symbolic(x, ca.sumsqr(miss) / len(waves))
+    return bounded(x0, 5.0, 250.0, simulation, residuals=from_casadi(x, miss))
 
 
 def gate(slots, seed):
