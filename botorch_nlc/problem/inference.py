@@ -14,14 +14,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from botorch_nlc._arrays import VALUE_ROUNDING, Array, Indices, Mask, row_norms
 from botorch_nlc.gp.taylor.fit import Observations, TaylorFit
 from botorch_nlc.gp.taylor.search import KernelSearch, Part
 from botorch_nlc.linalg.neighbours import data_region, distances_from
+from botorch_nlc.linalg.products import as_dense
 from botorch_nlc.models.anchored.quasi_newton import bfgs
 from botorch_nlc.problem.evaluation import Outputs
 from botorch_nlc.problem.log import Log
+from botorch_nlc.problem.problem import Problem
 
 # A fit takes this many points for each coefficient of a quadratic, and this many more,
 _POINTS_PER_COEFFICIENT = 1.5
@@ -58,6 +61,8 @@ _RECENT_EVALUATIONS = 3
 # this much in scaled variables.
 _APART_FRACTION = 0.1
 _LEAST_APART = 1e-3
+# A point has left an equality if it lies off it by this fraction of its distance from the center.
+_OFF_EQUALITY = 1e-3
 
 
 class Share(NamedTuple):
@@ -65,6 +70,19 @@ class Share(NamedTuple):
 
     fit: TaylorFit
     variance: float
+
+
+def _kept_equalities(problem: Problem) -> Mask:
+    """Return the equalities that every point must meet, among the constraints and linear rows."""
+    first = problem.num_constraints - problem.num_inputs
+    return np.asarray(problem.is_equality & (np.arange(len(problem.is_equality)) >= first))
+
+
+def equality_normals(log: Log, center: int, x_scale: Array) -> Array:
+    """Return the scaled gradients of the equalities that every point must meet."""
+    problem = log.problem
+    rows = np.vstack([log.functions(center).constraint_jacobian, as_dense(problem.polytope.rows)])
+    return problem.scaled(rows[_kept_equalities(problem)], x_scale)
 
 
 class Inference:
@@ -215,6 +233,38 @@ class Inference:
         keys = np.packbits(np.hstack([self.is_unknown, *known]), axis=1)
         return np.asarray(np.unique(keys, axis=0, return_inverse=True)[1].ravel())
 
+    @cached_property
+    def _unseen_normals(self) -> Array:
+        """The normals of the equalities that all the points keep to. Only told points leave any."""
+        log = self.log
+        problem = log.problem
+        is_kept = _kept_equalities(problem)
+        if not is_kept.any():
+            return np.zeros((0, int(self._free.sum())))
+
+        def levels(i: int) -> Array:
+            return np.append(log.constraints(i), problem.polytope.rows @ log.x(i))[is_kept]
+
+        normals = equality_normals(log, self.center, self.x_scale)
+        departures = np.abs([levels(i) - levels(self.center) for i in self.neighbours])
+        lengths = row_norms(self.steps_to(log.points(self.neighbours)))
+        is_left = departures > _OFF_EQUALITY * np.outer(lengths, row_norms(normals))
+        return np.asarray(normals[~is_left.any(axis=0) & normals.any(axis=1)])
+
+    def _measurable(self, is_unknown: Mask) -> Array:
+        """Return orthonormal columns for the parts of an unknown gradient that the values can show.
+
+        A slope across an equality that no point leaves would be fitted to rounding, and be huge.
+        It is taken to be zero.
+        """
+        axes = np.eye(len(is_unknown))[:, is_unknown]
+        normals = self._unseen_normals
+        if not len(normals) or not is_unknown.any():
+            return axes
+        tangents = null_space(normals / row_norms(normals)[:, None])
+        directions, sizes, _ = np.linalg.svd(tangents[is_unknown], full_matrices=False)
+        return np.asarray(axes @ directions[:, sizes > VALUE_ROUNDING])
+
     def _observations(self, outputs: Indices) -> Observations:
         steps = self.steps_to(self.log.points(self.neighbours))
         values = np.array([each.values[outputs] for each in self._observed])
@@ -225,14 +275,15 @@ class Inference:
             is_known[place] = self._known(there)[outputs[0]]
             derivatives.append(self._scaled(there.jacobian[outputs]).T[is_known[place]])
         is_unknown = self.is_unknown[outputs[0]]
+        unknown = self._measurable(is_unknown)
         observed = self._scaled(self.here.jacobian[outputs])
         return Observations(
             steps=steps,
             changes=values - self.here.values[outputs],
             is_known=is_known,
             derivatives=np.vstack(derivatives),
-            gradient=np.where(is_unknown, self._guess[outputs], observed),
-            is_unknown=is_unknown,
+            gradient=np.where(is_unknown, self._guess[outputs] @ unknown @ unknown.T, observed),
+            unknown=unknown,
             least_noise=self._least_noise[outputs],
             most_noise=self._most_noise[outputs],
         )

@@ -16,8 +16,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from botorch_nlc._arrays import EPS, TINY, Array, Mask, row_norms
-from botorch_nlc.linalg.products import as_dense
-from botorch_nlc.problem.inference import Inference, Share
+from botorch_nlc.problem.inference import Inference, Share, equality_normals
 from botorch_nlc.problem.log import Log
 
 # The length of the survey's steps, for values of full precision. It is short, since the guess at
@@ -49,14 +48,6 @@ def tangent_projector(normals: Array, is_fixed: Mask) -> Array:
         return np.diag(1.0 * ~is_fixed)
     basis = null_space(rows / row_norms(rows)[:, None]) * ~is_fixed[:, None]
     return np.asarray(basis @ basis.T)
-
-
-def equality_normals(log: Log, center: int, x_scale: Array) -> Array:
-    """Return the scaled gradients of the equalities that every point must meet."""
-    problem = log.problem
-    rows = np.vstack([log.functions(center).constraint_jacobian, as_dense(problem.polytope.rows)])
-    is_known_beforehand = np.arange(len(rows)) >= problem.num_constraints - problem.num_inputs
-    return problem.scaled(rows[is_known_beforehand & problem.is_equality], x_scale)
 
 
 def projected_axes(projector: Array, wanted: Mask) -> list[Array]:

@@ -20,11 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_nlc._arrays import Array, Mask, row_norms
-from botorch_nlc.problem.inference import Inference, Share
+from botorch_nlc.problem.inference import Inference, Share, equality_normals
 from botorch_nlc.problem.log import Log
 from botorch_nlc.problem.probing import (
     ProbeChoice,
-    equality_normals,
     projected_axes,
     spanning_probes,
     tangent_projector,

@@ -346,3 +346,27 @@ def test_a_worst_case_without_a_jacobian():
 def test_a_malformed_pattern_is_refused_by_name(jacobian, message):
     with pytest.raises((ValueError, TypeError), match=message):
         LocalOptimizer(START, **PROBLEM).tell(START, [1, 2, 3], jacobian)
+
+
+@pytest.mark.parametrize("kind", ["linear", "input"])
+def test_no_slope_is_invented_across_an_equality_that_no_point_leaves(kind):
+    t = np.linspace(0, 60, 25)
+    data = 70 * np.exp(-0.05 * t) + 20 + np.random.default_rng(1).normal(0, 0.5, 25)
+
+    def residuals(p):
+        return p[0] * np.exp(-p[1] * t) + p[2] - data
+
+    # Each equality gives the first parameter from the others, which SciPy then fits.
+    if kind == "linear":
+        equality = {"constraints": LinearConstraint([[1, 0, 1]], 90, 90)}
+        whole = lambda q: np.array([90 - q[1], *q])  # noqa: E731
+    else:
+        equality = {"input_constraints": NonlinearConstraint(lambda p: p[0] * p[1], 3.5, 3.5)}
+        whole = lambda q: np.array([3.5 / q[0], *q])  # noqa: E731
+    expected = scipy.optimize.least_squares(lambda q: residuals(whole(q)), [0.05, 20], gtol=1e-12)
+    covariance = np.linalg.inv(expected.jac.T @ expected.jac) * 2 * expected.cost / 23
+
+    result = least_squares(residuals, [50, 0.1, 10], max_evals=60, **equality)
+    assert result.success
+    np.testing.assert_allclose(result.x, whole(expected.x), rtol=1e-5)
+    np.testing.assert_allclose(result.covariance[1:, 1:], covariance, rtol=1e-2)

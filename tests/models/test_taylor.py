@@ -31,7 +31,7 @@ def observations(function, steps, *, gradient=None, is_known=None, noise=0.0, at
         is_known=is_known,
         derivatives=slopes[is_known][:, None],
         gradient=(at_origin * (gradient(np.zeros(d)) if gradient else 0.0))[None],
-        is_unknown=~at_origin,
+        unknown=np.eye(d)[:, ~at_origin],
         least_noise=np.array([noise]),
         most_noise=np.array([np.inf]),
     )

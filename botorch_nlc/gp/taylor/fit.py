@@ -38,7 +38,7 @@ class Observations:
         is_known: `n x d`: the derivatives at those points that are to be used.
         derivatives: Those, with a row for each in that order, and a column for each output.
         gradient: `r x d`, at the origin: as observed, and elsewhere a guess to fall back on.
-        is_unknown: The `d` variables in which it was not observed.
+        unknown: `d x k` orthonormal directions, along which the fit corrects that gradient.
         least_noise: The `r` variances that the values are known to have at least.
         most_noise: The largest that are credible. Beyond those, it is the kernel that misfits.
     """
@@ -48,7 +48,7 @@ class Observations:
     is_known: Mask
     derivatives: Array
     gradient: Array
-    is_unknown: Mask
+    unknown: Array
     least_noise: Array
     most_noise: Array
 
@@ -157,7 +157,7 @@ class TaylorFit:
         self._factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
 
         # The least squares for the linear term, in which `A = R' R`.
-        self._basis = self._whitened(linear[:, data.is_unknown])
+        self._basis = self._whitened(linear @ data.unknown)
         targets = self._whitened(data.targets - linear @ data.gradient.T)
         k = self._basis.shape[1]
         ridge = _RIDGE * (row_norms(linear) / self._stds).min()
@@ -187,8 +187,8 @@ class TaylorFit:
         """Return the means of some functionals, with a column for each of the `outputs`."""
         design = self._design
         weights = self._weights(outputs)
-        gradient = design.data.gradient[outputs]
-        gradient[:, design.data.is_unknown] += self._corrections[:, outputs].T
+        corrections = design.data.unknown @ self._corrections[:, outputs]
+        gradient = design.data.gradient[outputs] + corrections.T
         covariances = self._series.between(
             design.coordinates.terms(functionals, design.functionals)
         )
@@ -218,11 +218,8 @@ class TaylorFit:
     @cached_property
     def gradient_root(self) -> Array:
         """A matrix `G` for which the gradient at the origin has the covariance `variance G G'`."""
-        is_unknown = self._design.data.is_unknown
-        k = len(self._triangle)
-        root = np.zeros((len(is_unknown), k))
-        root[is_unknown] = solve_triangular(self._triangle, np.eye(k), check_finite=False)
-        return root
+        inverse = solve_triangular(self._triangle, np.eye(len(self._triangle)), check_finite=False)
+        return np.asarray(self._design.data.unknown @ inverse)
 
     def joint(self, steps: Array, *, as_observed: bool) -> Joint:
         """Return the covariances at some steps.
@@ -243,7 +240,7 @@ class TaylorFit:
             prior += self.noise
             prior[diagonal] += self.noise
         whitened = self._whitened(with_data)
-        unexplained = warped[:, design.data.is_unknown].T - self._basis.T @ whitened
+        unexplained = (warped @ design.data.unknown).T - self._basis.T @ whitened
         of_linear = solve_triangular(self._triangle, unexplained, trans=1, check_finite=False)
         return Joint(
             with_gradient=self.gradient_root @ of_linear,
