@@ -23,11 +23,13 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-def test_the_readme_example_finds_the_optimum(tmp_path, monkeypatch):
+def test_the_readme_examples_find_the_optimum(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(code_of(ROOT / "README.md"), names := {})
     assert names["result"].success
     assert names["result"].x == pytest.approx([-(0.5**0.5)] * 2, abs=1e-6)
+    assert names["state"].status == botorch_nlc.Status.CONVERGED
+    assert names["state"].x_best.tolist() == pytest.approx([-(0.5**0.5)] * 2, abs=1e-5)
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES[1:])), ids=lambda page: page.name)
@@ -85,6 +87,7 @@ def test_a_tutorial_is_stored_with_its_pictures_and_draws_them_again(path, tmp_p
     if "airfoil" in path.stem:
         pytest.importorskip("neuralfoil")
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("CXX", "false")  # BoTorch would compile a kernel for qLogEHVI, for a minute.
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
     NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
