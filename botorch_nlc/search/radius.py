@@ -78,7 +78,7 @@ class RadiusRule:
         is_good = ratio is None or ratio > _LEAST_GOOD_RATIO
         is_accurate = ratio is not None and abs(ratio - 1) < _ACCURATE_WITHIN
         if verdict.accepted and size.was_binding and is_good:
-            growth = self.accurate_growth if is_accurate else _GROWTH
+            growth = min(self.accurate_growth if is_accurate else _GROWTH, verdict.max_growth)
             radius = max(radius, growth * length)
             variance_factor = _GROWTH
         elif verdict.accepted:

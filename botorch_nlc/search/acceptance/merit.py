@@ -36,7 +36,8 @@ class Merit:
         slack: The violations that go unpunished, since the step was allowed them.
         predicted_reduction: In the merit.
         predicted_gain: The reduction in the objective.
-        multipliers: At the step's end, unless feasibility is more than the step away.
+        predicted_excess: The signed violation of each constraint at the step's end.
+        multipliers: There, unless feasibility is more than the step away.
     """
 
     l1_weights: Array
@@ -44,6 +45,7 @@ class Merit:
     slack: Array
     predicted_reduction: float = 0.0
     predicted_gain: float = 0.0
+    predicted_excess: Array | None = None
     multipliers: Array | None = None
 
     @classmethod
@@ -98,6 +100,7 @@ class Merit:
             merit,
             predicted_reduction=merit.reduction_in_model(local, there),
             predicted_gain=gain,
+            predicted_excess=there.excess,
             multipliers=multipliers if reaches_feasibility else None,
         )
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
@@ -14,11 +16,13 @@ class Verdict:
         is_clear: Whether that is progress beyond rounding. Otherwise the step counts as stalled.
         ratio: The actual reduction in merit over the predicted one. It is one where no reduction
             was predicted, and None for the paper's merit, which no model predicts.
+        max_growth: The most by which the next step may be longer than this one.
     """
 
     accepted: bool
     is_clear: bool = True
     ratio: float | None = 1.0
+    max_growth: float = np.inf
 
 
 REJECTED = Verdict(accepted=False, is_clear=False)

@@ -26,6 +26,8 @@ from botorch_nlc.termination.assessed_log import AssessedLog
 _EDGE_FRACTION = 0.7
 # A fall in the violation narrows the funnel if it starts from beyond this fraction of the width.
 _RESTORING_FRACTION = 0.1
+# The model's error grows with a power of the step between the square and the cube.
+_ERROR_POWER = 2.5
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class FunnelBound:
 
 
 class Funnel(Safeguard):
-    """Rejects the points outside the funnel, and steers restoration near its edge."""
+    """Rejects the points outside the funnel, and keeps the steps from growing out of it."""
 
     memory = FunnelBound
 
@@ -89,7 +91,18 @@ class Funnel(Safeguard):
         allowed = max(bound.width, bound.violation(log, comparison.old))
         is_inside = bound.violation(log, comparison.new) <= allowed
         is_feasible = log.assessments[comparison.new].infeasibility <= comparison.tol
-        return verdict if is_inside or is_feasible else REJECTED
+        if not (is_inside or is_feasible):
+            return REJECTED
+        return replace(verdict, max_growth=self.max_growth(bound, comparison))
+
+    def max_growth(self, bound: FunnelBound, comparison: Comparison) -> float:
+        """Return the factor on the step at which the model's error would fill the funnel."""
+        planned = comparison.planned
+        if planned is None or planned.predicted_excess is None:
+            return np.inf
+        predicted = float(np.linalg.norm(planned.predicted_excess / bound.scales))
+        error = bound.violation(comparison.log, comparison.new) - predicted
+        return (bound.width / error) ** (1 / _ERROR_POWER) if error > 0 else np.inf
 
     def learn(self, log: AssessedLog, state: State, old: int, new: int, tol: float) -> State:
         """Move the width halfway to a new incumbent's violation, unless its objective won."""
