@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from botorch_nlc.models import AnchoredGP
 from botorch_nlc.models.anchored.grouping import Grouping
 from botorch_nlc.search.acceptance import rules
@@ -44,6 +46,16 @@ def with_changed(ingredient, **fields):
     return edit
 
 
+class FunnelWithFreeGrowth(Funnel):
+    def max_growth(self, bound, comparison):
+        return np.inf
+
+
+def with_free_growth(method):
+    others = without_safeguards(Funnel)(method).safeguards
+    return replace(method, safeguards=(*others, FunnelWithFreeGrowth()))
+
+
 class UnblendedGrouping(Grouping):
     def blended_share(self, width):
         return 0.0
@@ -72,6 +84,9 @@ HEURISTICS = {
     "the probe of a flat start": Heuristic(without_safeguards(FlatStart), ["start at the answer"]),
     "fourfold growth": Heuristic(with_changed("radius_rule", accurate_growth=2.0), ["far answer"]),
     "the funnel": Heuristic(without_safeguards(Funnel), ["HS111", "SPINOP", "TENBARS1"]),
+    "the funnel's limit on growth": Heuristic(
+        with_free_growth, ["S365", "aircraft-17-3000", "rocket-40"]
+    ),
     "the retreat to a feasible point": Heuristic(without_safeguards(Retreat), ["wall"]),
     "probes of a saddle in the violation": Heuristic(
         without_safeguards(ViolationSaddles), ["saddle of a limit"]

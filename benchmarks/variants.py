@@ -63,7 +63,8 @@ def _on_faults(faults, without, workers):
 
     def ends_well(name):
         highest = optima[name] + 1e-4 * max(1, abs(optima[name]))
-        return runs[name]["final_value"] <= highest and runs[name]["final_violation"] <= 1e-6
+        run = runs[name]  # One that is out of time has no answer.
+        return "x" in run and run["final_value"] <= highest and run["final_violation"] <= 1e-6
 
     mean = statistics.mean(len(run["f"]) for run in runs.values())
     return f"{sum(map(ends_well, runs))} of {len(runs)} · {mean:.1f}"
