@@ -1,4 +1,4 @@
-"""Runs the notebooks and stores their outputs, for `make tutorials`.
+"""Runs the notebooks and stores their outputs, for `make tutorials`: all, or those named.
 
 Timings and standard error belong to one machine, so warnings are printed here instead.
 """
@@ -9,7 +9,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+for path in [*map(Path, sys.argv[1:])] or sorted(Path(__file__).parent.glob("*.ipynb")):
     print(path.name, flush=True)
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, record_timing=False, coalesce_streams=True).execute(cwd=path.parent)
