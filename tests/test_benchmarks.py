@@ -10,6 +10,8 @@ import torch
 from scipy.optimize import approx_fprime
 
 from benchmarks import loop, runner, tables
+from benchmarks.faults import FAULTS
+from benchmarks.heuristics import HEURISTICS
 from benchmarks.meter import Job, Meter, Rescaled, Stop
 from benchmarks.problems import OPTIMA, PAPER, load, reaches
 from benchmarks.solvers import secant_model
@@ -89,3 +91,26 @@ def test_the_quasi_newton_model_has_no_gp_in_its_means():
     assert along[:, 0].diff(n=2).min() > 0
     np.testing.assert_allclose(along[:, 0].diff(n=3), 0, atol=1e-9)
     np.testing.assert_allclose(along[:, 1].diff(n=2), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["pelts-0^2", "marine-15^2", "cooler-8-1", "heating-6-60"])
+def test_a_simulation_has_the_derivatives_of_its_values(name):
+    problem = load(name)
+    rng = np.random.default_rng(0)
+    x = problem.x0 + 0.01 * rng.uniform(size=len(problem.x0))
+    step = 1e-6 * rng.normal(size=len(x))
+    change = problem.simulate(x + step)[0] - problem.simulate(x - step)[0]
+    np.testing.assert_allclose(2 * problem.simulate(x)[1] @ step, change, rtol=1e-4)
+
+
+def test_a_system_of_equations_becomes_half_the_sum_of_its_squares():
+    problem = load("CUBENE^2")
+    residuals, _ = problem.residuals(problem.x0)
+    assert not problem.is_constrained and residuals.any()
+    assert problem.simulate(problem.x0)[0] == pytest.approx([residuals @ residuals / 2])
+
+
+def test_each_heuristic_has_problems_and_each_fault_has_a_heuristic():
+    named = {name for heuristic in HEURISTICS.values() for name in heuristic.faults}
+    assert all(heuristic.faults for heuristic in HEURISTICS.values())
+    assert set(FAULTS) <= named <= {*FAULTS, *OPTIMA}
