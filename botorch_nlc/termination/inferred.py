@@ -391,8 +391,11 @@ class InferredTest(StoppingTest):
 
     @property
     def _owes_the_sphere(self) -> bool:
-        """Whether a success would rest on probes of the slopes, which say nothing of a saddle."""
-        if not self._seems_the_answer:
+        """Whether a success would rest on probes of the slopes, which say nothing of a saddle.
+
+        That is so at a start that is stationary. A run that has moved has its steps as evidence.
+        """
+        if self.log.distance_from_start(self.x) > 0 or not self._seems_the_answer:
             return False
         since_step = len(self.log) - 1 - self._latest_step
         return since_step < (
