@@ -234,8 +234,12 @@ class Inference:
         return np.asarray(np.unique(keys, axis=0, return_inverse=True)[1].ravel())
 
     @cached_property
-    def _unseen_normals(self) -> Array:
-        """The normals of the equalities that all the points keep to. Only told points leave any."""
+    def _unexplored_normals(self) -> Array:
+        """The normals of the linear and input equalities that all the fit's points satisfy.
+
+        The run's own points always do. A point that the user has told may lie off one, and then
+        shows the slope across it.
+        """
         log = self.log
         problem = log.problem
         is_kept = _kept_equalities(problem)
@@ -246,19 +250,19 @@ class Inference:
             return np.append(log.constraints(i), problem.polytope.rows @ log.x(i))[is_kept]
 
         normals = equality_normals(log, self.center, self.x_scale)
-        departures = np.abs([levels(i) - levels(self.center) for i in self.neighbours])
+        departures = np.abs(np.array([levels(i) for i in self.neighbours]) - levels(self.center))
         lengths = row_norms(self.steps_to(log.points(self.neighbours)))
         is_left = departures > _OFF_EQUALITY * np.outer(lengths, row_norms(normals))
         return np.asarray(normals[~is_left.any(axis=0) & normals.any(axis=1)])
 
-    def _measurable(self, is_unknown: Mask) -> Array:
+    def _measurable_directions(self, is_unknown: Mask) -> Array:
         """Return orthonormal columns for the parts of an unknown gradient that the values can show.
 
         A slope across an equality that no point leaves would be fitted to rounding, and be huge.
         It is taken to be zero.
         """
         axes = np.eye(len(is_unknown))[:, is_unknown]
-        normals = self._unseen_normals
+        normals = self._unexplored_normals
         if not len(normals) or not is_unknown.any():
             return axes
         tangents = null_space(normals / row_norms(normals)[:, None])
@@ -275,7 +279,7 @@ class Inference:
             is_known[place] = self._known(there)[outputs[0]]
             derivatives.append(self._scaled(there.jacobian[outputs]).T[is_known[place]])
         is_unknown = self.is_unknown[outputs[0]]
-        unknown = self._measurable(is_unknown)
+        unknown = self._measurable_directions(is_unknown)
         observed = self._scaled(self.here.jacobian[outputs])
         return Observations(
             steps=steps,

@@ -282,19 +282,20 @@ class UsersOwn(OnAcquisition, Strategy):
     def step(self, task: Task) -> Step:
         problem = task.log.problem
         limits = problem.simulated_limits
+        users_limits = limits.with_objective_times(problem.sign)
         # Monte Carlo acquisition functions draw from the global generator, some when first called.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(task.seed)
             with users_threads():
                 model = users_view(task.local.model, problem)
-                acquisition = self.make(model, limits.with_objective_times(problem.sign).as_dict())
+                acquisition = self.make(model, users_limits.as_dict())
             if not isinstance(acquisition, AcquisitionFunction):
                 raise TypeError(
                     f"strategy must return an AcquisitionFunction, got {acquisition!r:.80}."
                 )
             start = restoring_point(task)
-            enforced = limits.with_objective_times(problem.sign)
-            return Step(self._optimize(task, acquisition, self.units_for(task), enforced, start))
+            units = self.units_for(task)
+            return Step(self._optimize(task, acquisition, units, users_limits, start))
 
 
 def strategy_for(argument: StrategyArgument, settings: Settings) -> Strategy:

@@ -110,7 +110,7 @@ class InferredTest(StoppingTest):
         if not (self._is_small or self._is_lost_in_noise):
             return []
         if not self._probes_left:
-            return self._sphere_probes() if self._owes_the_sphere else []
+            return self._sphere_probes() if self._needs_more_sphere_probes else []
         probes = self._spanning_probes if self._is_small else self._noise_probes()
         probes = probes or self._slope_probes()
         if not probes and self._is_lowest(self._mean):
@@ -375,6 +375,7 @@ class InferredTest(StoppingTest):
 
     @property
     def _most_probes(self) -> int:
+        """The allowance of probes at one point: for its slopes, and then for the sphere."""
         unknown = int(self._inference.lacking_variables.sum())
         return unknown + 2 * self.num_directions + self._most_on_sphere
 
@@ -390,10 +391,11 @@ class InferredTest(StoppingTest):
         return max(i for i, each in enumerate(self.log.evaluations) if not each.companion)
 
     @property
-    def _owes_the_sphere(self) -> bool:
-        """Whether a success would rest on probes of the slopes, which say nothing of a saddle.
+    def _needs_more_sphere_probes(self) -> bool:
+        """Whether to probe the sphere, although the allowance of probes is spent.
 
-        That is so at a start that is stationary. A run that has moved has its steps as evidence.
+        At a stationary start, probes of the slopes can spend all of it, and they say nothing of a
+        saddle. A run that has left its start has its steps as evidence, and gets no more.
         """
         if self.log.distance_from_start(self.x) > 0 or not self._seems_the_answer:
             return False

@@ -31,7 +31,7 @@ def rescaled_history(warm_start: Any, journal: Any, scaling: Scaling) -> History
     present = layout_of(scaling)
     if not layout.get("names") or all(layout.get(key) == present[key] for key in present):
         return history
-    matches = _matches(layout, scaling) if "scaling" in layout else None
+    matches = _matches(layout, present, scaling) if "scaling" in layout else None
     if matches is None:
         if layout["names"] != present["names"] or "scaling" in layout:
             warnings.warn(
@@ -54,14 +54,14 @@ def _layout_in(warm_start: Any) -> dict[str, Any]:
     return dict((header and header["layout"]) or {})
 
 
-def _matches(layout: dict[str, Any], scaling: Scaling) -> tuple[Match, Match] | None:
+def _matches(
+    layout: dict[str, Any], present: dict[str, Any], scaling: Scaling
+) -> tuple[Match, Match] | None:
     """Return how the stored variables and outputs become the present ones, if all of them do."""
     groups = (scaling.variables, scaling.outputs)
-    present = layout_of(scaling)
     has_same_names = [row[:2] for row in layout["names"]] == [row[:2] for row in present["names"]]
-    if not has_same_names or list(map(len, layout["entries"])) != list(
-        map(len, present["entries"])
-    ):
+    has_same_counts = list(map(len, layout["entries"])) == list(map(len, present["entries"]))
+    if not (has_same_names and has_same_counts):
         return None
     units = {name: stated for name, _, stated, *_ in layout["names"]}
     scalings = np.split(records.floats(layout["scaling"]), np.cumsum([len(g) for g in groups]), 1)
