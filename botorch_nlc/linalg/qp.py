@@ -77,7 +77,8 @@ class QuadraticProgram:
             longest: A step beyond this length is not worth a slow search on a dense Hessian.
 
         Raises:
-            LinAlgError: If the Hessian is not definite even along the guess.
+            LinAlgError: If the Hessian is not definite even along the guess; or, if it is
+                structured and the guess leads nowhere, along the equalities.
             UnsettledError: In place of that slow search.
         """
         sides = self._working_set(guess)
@@ -103,6 +104,9 @@ class QuadraticProgram:
         solution, is_optimal = self._exchange_blocks(equality_qp, sides, tol)
         if is_optimal:
             return solution
+        # On a program that is not convex, an interior-point method wanders for all its iterations.
+        if equality_qp.factorized(self.limits.lower == self.limits.upper) is None:
+            raise np.linalg.LinAlgError("The Hessian is not definite along the equalities.")
         interior = interior_solution(hessian, self.gradient, self.limits)
         if interior is None:
             return None

@@ -63,6 +63,15 @@ def test_both_searches_find_the_solution_of_the_dense_solver(seed, num_sparse):
         np.testing.assert_allclose(found.multipliers, expected.multipliers, atol=100 * error)
 
 
+def test_a_program_that_is_convex_only_along_its_guess_is_refused():
+    # The guess holds the one variable that bends down, at a bound that its slope leads away from.
+    hessian = Structured.of_diagonal(np.append(-1.0, np.ones(D - 1)))
+    limits = StepLimits(np.zeros((0, D)), np.zeros(D), np.ones(D))
+    guess = np.append(-1.0, np.zeros(D - 1))
+    with pytest.raises(np.linalg.LinAlgError, match="along the equalities"):
+        QuadraticProgram(hessian, np.full(D, -0.5), limits).solve(guess, 1e-11)
+
+
 @pytest.mark.parametrize("num_sparse", [0, 40])
 def test_an_active_set_has_a_minimum_just_if_the_hessian_is_definite_along_it(num_sparse):
     verdicts = []
