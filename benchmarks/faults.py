@@ -80,6 +80,9 @@ FAULTS = {
         lambda x: [_bowl(x * torch.logspace(-2, 0, 8, dtype=torch.double), 1)], [0] * 8, 0
     ),
     "start at the answer": Fault(lambda x: [5 + _bowl(x, 1)], [1] * 4, 5, scatter=1e-5),
+    "start near the answer on a limit": Fault(
+        lambda x: [_bowl(x, 0.5) - x.sum(), x @ x - 1], [0.5] * 4, -2, scatter=1e-2
+    ),
     "far answer": Fault(lambda x: [_bowl(x / 1e4, 1)], [0] * 3, 0),
     "wall": Fault(_wall, [-8], -0.5496, scatter=1, lower=-50, upper=50),
     "saddle of a limit": Fault(

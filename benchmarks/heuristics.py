@@ -79,7 +79,7 @@ HEURISTICS = {
         lambda method: replace(method, scaling=Scaling()), ["mixed units"]
     ),
     "the short first step": Heuristic(
-        without_safeguards(ShortFirstStep, FlatStart), ["start at the answer"]
+        without_safeguards(ShortFirstStep, FlatStart), ["start near the answer on a limit"]
     ),
     "the probe of a flat start": Heuristic(without_safeguards(FlatStart), ["start at the answer"]),
     "fourfold growth": Heuristic(with_changed("radius_rule", accurate_growth=2.0), ["far answer"]),

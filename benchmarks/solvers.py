@@ -67,7 +67,7 @@ def least_squares(meter):
         tol=TOL / 100,  # Where the residuals can vanish, a solution is within 1e-12 of zero.
         max_evals=meter.job.budget,
     )
-    return result.x, result.status.name
+    return result.x, result.ending.name
 
 
 def counting_rows(meter, on_demand):
