@@ -27,7 +27,12 @@ from botorch_nlc.termination.gradient_check import wrong_gradients
 from botorch_nlc.termination.status import Status
 
 _COLUMNS, _NAMED = 80, 8  # Of a printed result; the active limits of each kind that it names.
-_PRINTED = "success", "status", "fun", "x", "nfev", "coarse_nfev", "constr_violation", "optimality"
+# The fields that are printed with their values, by a result that has them.
+_PRINTED = (
+    *("message", "success", "status", "fun", "x", "nfev", "coarse_nfev"),
+    *("trial_index", "parameters", "metrics"),  # Those of Ax's `best_trial`.
+    *("constr_violation", "optimality"),
+)
 
 
 class Result(OptimizeResult):
@@ -38,7 +43,7 @@ class Result(OptimizeResult):
 
     def _printed(self) -> dict[str, Any]:
         """Return the fields that are printed with their values."""
-        return {name: self[name] for name in ("message", *_PRINTED) if name in self}
+        return {name: self[name] for name in _PRINTED if name in self}
 
     def __repr__(self) -> str:
         fields = self._printed()

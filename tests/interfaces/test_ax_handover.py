@@ -75,7 +75,9 @@ def test_integers_and_choices_are_held_at_the_best_trial_across_a_save(tmp_path)
     asked = first + run(client, with_slopes)
     assert asked == run(begun(), with_slopes)
     assert {(each["layers"], each["alloy"]) for each in asked} == {(2, "a")}
-    assert best_trial(client).success and "were held" in best_trial(client).message
+    best = best_trial(client)
+    assert best.success and "were held" in best.message
+    assert "status: 0 (CONVERGED)" in str(best) and f"trial_index: {best.trial_index}" in str(best)
 
 
 def test_a_stored_client_keeps_the_trial_at_which_it_began():

@@ -17,6 +17,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from scipy.optimize import OptimizeResult
 
 from botorch_nlc.interfaces.ax.node import LocalOptimizerNode
+from botorch_nlc.loop.result import Result
 from botorch_nlc.loop.session import Session
 from botorch_nlc.problem.uncertainty import DIFFERENCE_STDS
 from botorch_nlc.termination.status import Status
@@ -109,16 +110,16 @@ def best_trial(client: Client) -> OptimizeResult:
     else:
         raise DataRequiredError(f"No trial is feasible within tol = {tol:g} yet.")
     note = f" These parameters were held: {translation.held}." if translation.held else ""
-    return OptimizeResult(
+    return Result(
+        message=run.message + note,
+        success=run.success,
+        status=run.status,
         trial_index=index,
         parameters=dict(experiment.trials[index].arms[0].parameters),
         metrics={name: trials.exact[str(index)][name] for name in translation.metrics},
         constr_violation=float(violation),
         optimality=float(optimality),
         history=history,
-        success=run.success,
-        status=run.status,
-        message=run.message + note,
     )
 
 
