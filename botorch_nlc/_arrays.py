@@ -45,6 +45,11 @@ def require_memory(entries: int, what: str, advice: str = _TOO_LARGE) -> None:
         )
 
 
+def normalized(rows: Array) -> Array:
+    """Return a vector, or each row, over its length. One of zeros stays as it is."""
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), TINY))
+
+
 def row_norms(rows: Array) -> Array:
     """The length of each row, with no copy of the matrix."""
     return np.sqrt(np.einsum("ij,ij->i", rows, rows))

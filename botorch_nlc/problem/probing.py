@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from botorch_nlc._arrays import EPS, TINY, Array, Mask, row_norms
+from botorch_nlc._arrays import EPS, TINY, Array, Mask, normalized, row_norms
 from botorch_nlc.problem.inference import Inference, Share, equality_normals
 from botorch_nlc.problem.log import Log
 
@@ -99,13 +99,9 @@ def spanning_probes(
             if unseen[j, j] < _OPEN_SHARE / len(unseen):
                 break
             point = point_along(log, x, length * direction / np.linalg.norm(direction), x_scale)
-            if point is not None and cover(_unit(((point - x) / x_scale)[log.problem.free])):
+            if point is not None and cover(normalized(((point - x) / x_scale)[log.problem.free])):
                 probes.append(point)
     return probes
-
-
-def _unit(rows: Array) -> Array:
-    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), TINY))
 
 
 def survey(log: Log, center: int, x_scale: Array) -> list[Array]:
@@ -132,13 +128,13 @@ def survey(log: Log, center: int, x_scale: Array) -> list[Array]:
     if not projector.any():  # The equalities tie the unknown variables to known ones.
         projector = tangent_projector(normals, np.zeros_like(is_known))
     useful_steps = steps[lengths >= _USEFUL_FRACTION * length]
-    seen = np.vstack([np.eye(len(projector))[is_known], _unit(useful_steps)])
+    seen = np.vstack([np.eye(len(projector))[is_known], normalized(useful_steps)])
     probes = spanning_probes(log, x, x_scale, projector=projector, seen=seen, length=length)
     if probes or changes.any(axis=0).all() or not projector.any():
         return probes
     # Rounding that leaves no trace in the digits may have hidden every change of an output.
     wider = [each for each in _WIDER_LENGTHS if each * _USEFUL_FRACTION > lengths.max(initial=0.0)]
-    direction = _unit(projector @ np.geomspace(1, 2, len(projector)))
+    direction = normalized(projector @ np.geomspace(1, 2, len(projector)))
     point = point_along(log, x, wider[0] * direction, x_scale) if wider else None
     return [] if point is None else [point]
 

@@ -28,7 +28,8 @@ _PLAIN_VERSION = 1
 _OUTER_VERSION = 2
 # Version 3 is that of a problem which is maximized, or lists only the nonzero entries of its linear
 # constraints. It may have `outer` too.
-_LATEST_VERSION = 3
+_MAXIMIZED_OR_SPARSE_VERSION = 3
+_VERSIONS = (_PLAIN_VERSION, _OUTER_VERSION, _MAXIMIZED_OR_SPARSE_VERSION)
 # A longer list of floats is held as an array once read, in a quarter of the room.
 _LONG_LIST = 1000
 
@@ -109,7 +110,7 @@ def header(problem: Problem, layout: Any) -> Record:
     if problem.sign < 0:
         described["maximize"] = True
     if issparse(box.rows) or problem.sign < 0:
-        version = _LATEST_VERSION
+        version = _MAXIMIZED_OR_SPARSE_VERSION
     if problem.num_losses:
         described["losses"] = problem.num_losses
     return plain({"format": FORMAT, "version": version, "problem": described, "layout": layout})
@@ -384,16 +385,16 @@ def _checked_header(line: bytes, name: str) -> Record:
         raise ValueError(f"its format is {record['format']!r}")
     if not isinstance(version := record["version"], int | float) or not version >= _PLAIN_VERSION:
         raise ValueError(
-            f"its version must be a number from {_PLAIN_VERSION} to {_LATEST_VERSION}, without "
+            f"its version must be a number from {_PLAIN_VERSION} to {max(_VERSIONS)}, without "
             f"quotes, not {version!r}"
         )
-    if version not in (_PLAIN_VERSION, _OUTER_VERSION, _LATEST_VERSION):
+    if version not in _VERSIONS:
         raise JournalError(
             f"The journal {name} has format version {version!r}, and this release reads up to "
-            f"version {_LATEST_VERSION}. Upgrade botorch_nlc to read a newer journal."
+            f"version {max(_VERSIONS)}. Upgrade botorch_nlc to read a newer journal."
         )
     has_outer = bool(record["problem"].get("outer"))
-    if version != _LATEST_VERSION and (version == _OUTER_VERSION) != has_outer:
+    if version <= _OUTER_VERSION and (version == _OUTER_VERSION) != has_outer:
         raise ValueError(f"version {_OUTER_VERSION} and problem.outer must go together")
     require_finite(floats(record["problem"]["x0"]), "x0")
     for part in ("bounds", "linear_constraints", "constraints"):

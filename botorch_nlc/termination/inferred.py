@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.spatial.distance import cdist
 
-from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array, Mask, row_norms
+from botorch_nlc._arrays import TINY, VALUE_ROUNDING, Array, Mask, normalized, row_norms
 from botorch_nlc.linalg.products import as_dense
 from botorch_nlc.problem.evaluation import Functions, Outputs
 from botorch_nlc.problem.inference import Inference
@@ -83,11 +83,6 @@ class Lowest(NamedTuple):
 
     step: Array
     change: float
-
-
-def _unit_rows(rows: Array) -> Array:
-    """Return each row over its length. A row of zeros stays as it is."""
-    return rows / np.maximum(row_norms(rows), TINY)[:, None]
 
 
 class InferredTest(StoppingTest):
@@ -417,7 +412,7 @@ class InferredTest(StoppingTest):
         steps = np.reshape(links, (-1, offsets.shape[1]))
         is_unknown = inference.is_unknown[self._weights != 0].any(axis=0)
         axes = np.eye(len(is_unknown))[~is_unknown]
-        return np.vstack([axes, _unit_rows(steps)])
+        return np.vstack([axes, normalized(steps)])
 
     @cached_property
     def _spanning_probes(self) -> list[Array]:
@@ -497,7 +492,7 @@ class InferredTest(StoppingTest):
         if self.num_directions > FEW_DIRECTIONS:
             residual = problem.scaled(self._conditions.residual, self.lengths)
             steps = np.vstack([self._offsets(self.log.complete[-FEW_DIRECTIONS:]), residual])
-            spanning = _unit_rows(steps) @ self._projector
+            spanning = normalized(steps) @ self._projector
         basis = orth(spanning.T, rcond=_RADIUS) if self.num_directions else spanning[:, :0]
         tangents = np.zeros((basis.shape[1], len(self.x)))
         tangents[:, problem.free] = basis.T
