@@ -19,7 +19,7 @@ from botorch_nlc.search.local_state import LocalState
 from botorch_nlc.termination.gradient_check import check_gradients
 from botorch_nlc.termination.status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Where the pickles of earlier releases look for their classes.
 _MOVED = {

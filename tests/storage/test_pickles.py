@@ -41,6 +41,16 @@ def test_a_result_that_prints_on_one_screen_loads_whole():
     assert minimize(**hs71(), warm_start=result).fun == pytest.approx(HS71_OPTIMUM)
 
 
+def test_a_fit_loads_whole():
+    """It is of a line through (0, 1), (1, 2), (2, 5) and (3, 6)."""
+    fit = pickle.loads((ROOT / "tests/fixtures/result_of_a_fit_0.3.0.pickle").read_bytes())
+    line, covariance = np.polyfit([0, 1, 2, 3], [1, 2, 5, 6], 1, cov=True)
+    np.testing.assert_allclose(fit.x, line, rtol=1e-6)
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-6)
+    assert fit.ending is Status.CONVERGED and len(replace(fit.history)) == fit.nfev
+    assert "[0] 1.8 +/- 0.283" in str(fit)
+
+
 def test_a_pickle_loads_in_a_process_that_has_imported_nothing():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['optima'][0].status.name)"
     run = subprocess.run(
