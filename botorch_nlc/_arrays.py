@@ -129,7 +129,7 @@ def autograd_jacobian(answer: Any, point: torch.Tensor, name: str) -> torch.Tens
         torch.autograd.grad(value, point, retain_graph=True, materialize_grads=True)[0]
         for value in answer.reshape(-1)
     ]
-    return torch.stack(rows)
+    return torch.stack(rows).detach()  # In torch 2.4, the zeros of an unused point require grad.
 
 
 def require_finite(array: Array, name: str) -> Array:

@@ -165,7 +165,7 @@ class TaylorFit:
         orthogonal, self._triangle = qr(stacked, mode="economic", check_finite=False)
         orthogonal = orthogonal[:n]
         projections = orthogonal.T @ targets
-        self._corrections = solve_triangular(self._triangle, projections, check_finite=False)
+        self._corrections = self._over_triangle(projections)
         self._residuals = targets - orthogonal @ projections
 
         rank = round(float((orthogonal**2).sum()))
@@ -182,6 +182,12 @@ class TaylorFit:
     def _whitened(self, columns: Array) -> Array:
         scaled = columns / self._stds[:, None]
         return np.asarray(solve_triangular(self._factor, scaled, lower=True, check_finite=False))
+
+    def _over_triangle(self, columns: Array, trans: int = 0) -> Array:
+        """Return `R^-1 columns`, or with `trans=1` the same for the transpose of `R`."""
+        if not len(columns):  # The origin's gradient is known. SciPy 1.13 refuses an empty `R`.
+            return columns
+        return np.asarray(solve_triangular(self._triangle, columns, trans, check_finite=False))
 
     def _predicted(self, functionals: Functionals, outputs: Indices) -> Array:
         """Return the means of some functionals, with a column for each of the `outputs`."""
@@ -218,7 +224,7 @@ class TaylorFit:
     @cached_property
     def gradient_root(self) -> Array:
         """A matrix `G` for which the gradient at the origin has the covariance `variance G G'`."""
-        inverse = solve_triangular(self._triangle, np.eye(len(self._triangle)), check_finite=False)
+        inverse = self._over_triangle(np.eye(len(self._triangle)))
         return np.asarray(self._design.data.unknown @ inverse)
 
     def joint(self, steps: Array, *, as_observed: bool) -> Joint:
@@ -241,7 +247,7 @@ class TaylorFit:
             prior[diagonal] += self.noise
         whitened = self._whitened(with_data)
         unexplained = (warped @ design.data.unknown).T - self._basis.T @ whitened
-        of_linear = solve_triangular(self._triangle, unexplained, trans=1, check_finite=False)
+        of_linear = self._over_triangle(unexplained, trans=1)
         return Joint(
             with_gradient=self.gradient_root @ of_linear,
             of_changes=prior - whitened.T @ whitened + of_linear.T @ of_linear,
