@@ -348,20 +348,25 @@ class Differences:
     # Learning from the step between two points.
 
     def _learn_from_step(self, site: Site, old: Slopes, new: Slopes) -> None:
-        """Measure the noise if the step gives cause to, and else how sharply the outputs bend."""
+        """Measure the noise if the step gives cause to, and else how sharply the outputs bend.
+
+        Slopes that are spoilt by noise look like a sharp bend, and shorter steps would spoil them
+        more. So the noise is also measured before the steps first shrink.
+        """
         resolution = self._resolution
         known = np.maximum(resolution.at(old.values), resolution.at(new.values))
         is_contradicted = self._contradicted(old, new, known)
         self._num_contradictions += int(is_contradicted.any())
         # A smooth function can contradict too, so only the 1st, 2nd, 4th... time is looked into.
         is_due = is_contradicted.any() and self._num_contradictions.bit_count() == 1
-        if is_due or resolution.stale_noise(new.values).any():
+        may_shrink = self._may_shrink and not (resolution.noise.any() or is_contradicted.any())
+        bend = self._sharpest_bend(old, new) if may_shrink else 1.0
+        starts_to_shrink = bend < self._bend_fraction == 1.0
+        if is_due or starts_to_shrink or resolution.stale_noise(new.values).any():
             widths = measure_noise(site.values_at, new.x, new.values, old.x - new.x)
-            resolution.take_measurement(widths, new.values, known, suspect=is_contradicted)
-        if resolution.noise.any() or not self._may_shrink:
-            self._bend_fraction = 1.0
-        elif not is_contradicted.any():
-            self._bend_fraction = min(self._bend_fraction, self._sharpest_bend(old, new))
+            suspect = is_contradicted | starts_to_shrink
+            resolution.take_measurement(widths, new.values, known, suspect=suspect)
+        self._bend_fraction = 1.0 if resolution.noise.any() else min(self._bend_fraction, bend)
 
     def _contradicted(self, old: Slopes, new: Slopes, resolution: Array) -> Mask:
         """Return the outputs whose change neither bending nor the known resolution explains."""

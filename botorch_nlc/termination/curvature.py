@@ -133,7 +133,8 @@ class SeenCurvature(NamedTuple):
         distances = self._distances(lengths)
         misfits, roundings = self.misfits.T / distances
         rate = max((misfits - roundings).max(initial=0.0), roundings.min(initial=np.inf))
-        return np.asarray(distances * min(_NONLINEARITY_OVER_MISFIT * rate, 1.0))
+        # A misfit that has overflowed is NaN, and speaks for nothing less.
+        return np.asarray(distances * np.fmin(_NONLINEARITY_OVER_MISFIT * rate, 1.0))
 
 
 def _neighbours(log: Log, x: Array, lengths: Array, is_fine: bool) -> list[tuple[int, float]]:

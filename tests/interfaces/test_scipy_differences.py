@@ -8,7 +8,8 @@ import pytest
 from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 import botorch_nlc
-from botorch_nlc import EvaluationError, Status, check_gradients
+from botorch_nlc import EvaluationError, LocalOptimizer, Status, check_gradients
+from botorch_nlc.problem.differences import Differences, Site
 from tests.helpers import Counted
 
 pytestmark = pytest.mark.filterwarnings("ignore:No gradient is given")
@@ -92,6 +93,35 @@ def test_differences_from_before_the_noise_was_measured_are_no_kink_and_no_excus
         result = botorch_nlc.minimize(rippled, START + shift, jac="2-point")
         assert result.status in (Status.CONVERGED, Status.NOISE), result.message
         np.testing.assert_allclose(result.x, ANSWER, atol=2e-2)
+
+
+def test_noisy_slopes_are_seldom_taken_for_a_sharp_bend():
+    """Shorter differences would make them noisier still. Nine probes can miss the noise."""
+    rng = np.random.default_rng(0)
+    problem = LocalOptimizer(START)._session.log.problem
+    usual = np.full(2, 1e-8)
+
+    def noisy(x):
+        return np.array([valley(x) + 1e-6 * rng.normal()])
+
+    def has_shrunk():
+        differences = Differences(
+            problem, count=1, order=1, usual_lengths=lambda x: usual, may_shrink=True
+        )
+        for x in START + 1e-5 * rng.normal(size=(3, 2)):
+            slopes = differences.at(Site(noisy, x, noisy(x)))
+        return (slopes.stencil.lengths < usual).any()
+
+    assert sum(has_shrunk() for _ in range(40)) <= 6
+
+
+def test_slopes_that_are_far_too_large_break_no_stopping_test():
+    """Central differences reach a cliff of 1e130, and give two points the very same gradient."""
+    result = botorch_nlc.minimize(
+        lambda x: valley(np.clip(x / 1e-6, -300, 300)), 1e-6 * np.array(START), jac="2-point"
+    )
+    assert result.fun <= valley(START) + 1e-9
+    assert not result.success or result.fun < 1 + 1e-6
 
 
 @pytest.mark.parametrize("pooled", [False, True])
