@@ -1,7 +1,7 @@
 """Seeded families with known answers: each run must end there, soon, and say truly how."""
 
 import shutil
-import zlib
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -99,10 +99,12 @@ def test_single_precision_converges_to_its_rounding(seed):
 @pytest.mark.parametrize("error", [1e-5, 1e-3])
 def test_an_inexact_gradient_ends_at_its_accuracy(seed, error):
     fun, c = bowl(seed)
+    rng = np.random.default_rng(seed)
+    errors = defaultdict(lambda: rng.normal(0, error, len(c)))  # A point keeps its error.
 
     def inexact(x):
         value, gradient = fun(x)
-        return value, np.random.default_rng(zlib.crc32(x.tobytes())).normal(gradient, error)
+        return value, gradient + errors[x.tobytes()]
 
     result = minimize(inexact, 0 * c, jac=True)
     assert_ends(result, Status.NOISE, c, 10 * error, 22, "precision of the values and gradients")
