@@ -33,10 +33,9 @@ def large(workers):
     _compare("strong", FOR_MESHES, ["thousand", "large"], workers, least=[0, 0])
 
 
-def _regret(run, optimum):
-    """How far the best point that is feasible to 1e-6 lies above the optimum, relatively."""
-    values = np.array(run["f"])[np.array(run["violation"]) <= 1e-6]
-    return (values.min(initial=np.inf) - optimum) / abs(optimum)
+def _lowest(run):
+    """The lowest value that is feasible to 1e-6."""
+    return np.array(run["f"])[np.array(run["violation"]) <= 1e-6].min(initial=np.inf)
 
 
 def botorch(workers):
@@ -51,11 +50,12 @@ def botorch(workers):
     for name, function in STOCK_FUNCTIONS.items():
         problems = [f"{name}/{start}" for start in range(STOCK_STARTS)]
         runs = grid(problems, solvers, workers, STOCK_BUDGET)
-        optimum = function.kind().optimal_value
+        lowest = [sorted(map(_lowest, mine.values())) for mine in runs.values()]
+        # BoTorch's figures for the spring and the beam lie above their optima.
+        optimum = min(function.kind().optimal_value, np.min(lowest))
         row = [name, *runs["strong"][problems[0]]["size"]]
-        for mine in runs.values():
-            regrets = sorted(_regret(run, optimum) for run in mine.values())
-            row.append(" · ".join(map(_percent, regrets)))
+        for values in lowest:
+            row.append(" · ".join(_percent((value - optimum) / abs(optimum)) for value in values))
         rows.append(row)
     show(["Function", "Variables", "Constraints", *solvers.values()], rows)
 
