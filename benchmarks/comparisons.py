@@ -67,7 +67,8 @@ def show_each(runs, least=0.0):
             cells = [run["solved"], text] if share > least else None
         if cells:
             theirs = [_count(runs[peer][name]) for peer in peer_names]
-            rows.append([name, *run["size"], cells[0], *theirs, cells[1], f"{step(run):.1f}"])
+            plain = name.removesuffix("~").removesuffix("^2")
+            rows.append([plain, *run["size"], cells[0], *theirs, cells[1], f"{step(run):.1f}"])
     show(["Problem", "Variables", "Constraints", "Ours", *peer_names, "`best`", "Step"], rows)
 
 
