@@ -167,6 +167,17 @@ def test_a_run_with_priors_resumes_exactly(kinds, batch_size, cold, earlier, tmp
     assert np.array_equal(read_journal(path).x, whole.history.x)
 
 
+def test_the_coarse_model_is_called_at_five_earlier_points_for_each_variable():
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, size=(7 * D, D))
+    long_run = optimizer()
+    for x in points:
+        long_run.tell(x, *valley(0.05)(x))
+    coarse = Counted(valley(0.03))
+    solve(max_evals=2, warm_start=long_run.result(), coarse_model=coarse)
+    visited = {x.tobytes() for x in coarse.points}
+    assert sum(x.tobytes() in visited for x in points) == 5 * D
+
+
 def test_a_stored_journal_goes_on_with_or_without_its_coarse_model(tmp_path):
     stored = (FIXTURES / "journal_v1_coarse.jsonl").read_bytes()
     calls = sum("coarse" in json.loads(line) for line in stored.splitlines())
