@@ -45,6 +45,21 @@ def test_a_step_a_million_times_too_long_costs_a_few_evaluations(name):
     assert count(1e6) <= count(0.0) + (5 if name == "overflow" else 3)
 
 
+@pytest.mark.parametrize("stiffness", [100, 1000])
+def test_a_step_right_through_an_equality_shows_how_far_feasibility_lies(stiffness):
+    def energy(x):  # The start is next to its minimum, so any step makes it rise steeply.
+        value = stiffness * (x**4 + 0.3 * x**2).sum() + 0.01 * x[1]
+        return value, stiffness * (4 * x**3 + 0.6 * x) + [0, 0.01]
+
+    level = NonlinearConstraint(
+        lambda x: x[0] + 20 * x[0] ** 3, 0.36, 0.36, jac=lambda x: [1 + 60 * x[0] ** 2, 0]
+    )
+    result = minimize(energy, [0.0, 0.0], jac=True, constraints=level)
+    assert result.success and result.x[0] == pytest.approx(0.2, abs=1e-5)
+    _, through, following = result.history.x[:3, 0]
+    assert through > 0.3 and following > 0.1
+
+
 def test_a_tiny_first_gradient_does_not_stretch_its_variable_for_long():
     target = np.array([1, 1e-5, 0.5])
     result = minimize(lambda x: (np.cosh(x - target).sum(), np.sinh(x - target)), [0] * 3, jac=True)

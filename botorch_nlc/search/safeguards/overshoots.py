@@ -104,7 +104,7 @@ class Overshoots(Safeguard):
         if not departures[row] > abs(weights[row]) * error / _OVERSHOT_FRACTION:
             return state
         wanted = wanted_fraction(secant, gain=merit.predicted_reduction)
-        wanted = max(wanted, restoring)
+        wanted = max(wanted, restoring, _crossing_fraction(log, state, trial))
         blame = new.jacobian[row] - old.jacobian[row]
         if not is_observed:
             blame = step / state.metric.x_scale**2
@@ -160,6 +160,17 @@ def _restoring_fraction(log: AssessedLog, state: State, trial: int) -> float:
     slopes = row_norms(problem.scaled(old.constraint_jacobian, x_scale))
     length = np.linalg.norm((log.x(trial) - state.center(log)) / x_scale)
     return float((before / np.maximum(slopes * length, TINY))[has_neared].max(initial=0.0))
+
+
+def _crossing_fraction(log: AssessedLog, state: State, trial: int) -> float:
+    """Return the fraction of a step at which it met the limits that it has passed right through.
+
+    That is interpolated linearly, as in regula falsi.
+    """
+    before = log.problem.excess(log.constraints(state.best.index))
+    after = log.problem.excess(log.constraints(trial))
+    has_crossed = np.sign(before) * np.sign(after) < 0
+    return float((before[has_crossed] / (before - after)[has_crossed]).max(initial=0.0))
 
 
 def _backed_off(log: AssessedLog, state: State, trial: int, kept: float, blame: Array) -> State:
