@@ -60,6 +60,26 @@ def test_a_step_right_through_an_equality_shows_how_far_feasibility_lies(stiffne
     assert through > 0.3 and following > 0.1
 
 
+@pytest.mark.parametrize("bend", [-1e-15, 1e-15])
+def test_a_step_far_along_an_equality_has_overshot_on_whichever_side_it_lands(bend):
+    origin = 1e6  # The first step is about this long, and misses the equality by a thousandth.
+
+    def cost(x):
+        z = x - origin
+        return (z**4 / 4 - z).sum(), z**3 - 1
+
+    level = NonlinearConstraint(
+        lambda x: (x[0] - origin) + bend * (x[1] - origin) ** 2,
+        1,
+        1,
+        jac=lambda x: [1, 2 * bend * (x[1] - origin)],
+    )
+    result = minimize(cost, [origin, origin], jac=True, constraints=level)
+    assert result.success and result.x - origin == pytest.approx([1, 1], abs=1e-4)
+    _, far, following = np.linalg.norm(result.history.x[:3] - origin, axis=1)
+    assert far > 1e5 and 0.1 < following < 10
+
+
 def test_a_tiny_first_gradient_does_not_stretch_its_variable_for_long():
     target = np.array([1, 1e-5, 0.5])
     result = minimize(lambda x: (np.cosh(x - target).sum(), np.sinh(x - target)), [0] * 3, jac=True)

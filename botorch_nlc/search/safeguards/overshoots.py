@@ -152,25 +152,33 @@ def wanted_fraction(secant: Secant, gain: float) -> float:
 
 def _restoring_fraction(log: AssessedLog, state: State, trial: int) -> float:
     """Return the fraction of a step that it takes to meet the constraints which it has neared."""
-    problem = log.problem
-    x_scale = state.metric.x_scale
-    old = log.functions(state.best.index)
-    before = np.abs(problem.excess(old.constraints))
-    has_neared = np.abs(problem.excess(log.constraints(trial))) < before
-    slopes = row_norms(problem.scaled(old.constraint_jacobian, x_scale))
-    length = np.linalg.norm((log.x(trial) - state.center(log)) / x_scale)
-    return float((before / np.maximum(slopes * length, TINY))[has_neared].max(initial=0.0))
+    before = log.problem.excess(log.constraints(state.best.index))
+    after = log.problem.excess(log.constraints(trial))
+    has_neared = np.abs(after) < np.abs(before)
+    return float(_fractions_to_limits(log, state, trial)[has_neared].max(initial=0.0))
 
 
 def _crossing_fraction(log: AssessedLog, state: State, trial: int) -> float:
-    """Return the fraction of a step at which it met the limits that it has passed right through.
+    """Return the fraction of a step that it takes to meet the limits which it has passed through.
 
-    That is interpolated linearly, as in regula falsi.
+    The step met them where regula falsi says. But most of it may have run along a limit, and then
+    the way straight there is shorter.
     """
     before = log.problem.excess(log.constraints(state.best.index))
     after = log.problem.excess(log.constraints(trial))
     has_crossed = np.sign(before) * np.sign(after) < 0
-    return float((before[has_crossed] / (before - after)[has_crossed]).max(initial=0.0))
+    along_step = before[has_crossed] / (before - after)[has_crossed]
+    straight = _fractions_to_limits(log, state, trial)[has_crossed]
+    return float(np.minimum(along_step, straight).max(initial=0.0))
+
+
+def _fractions_to_limits(log: AssessedLog, state: State, trial: int) -> Array:
+    """Return each constraint's distance from its limits, by its tangent, over the step's length."""
+    x_scale = state.metric.x_scale
+    old = log.functions(state.best.index)
+    slopes = row_norms(log.problem.scaled(old.constraint_jacobian, x_scale))
+    length = np.linalg.norm((log.x(trial) - state.center(log)) / x_scale)
+    return np.abs(log.problem.excess(old.constraints)) / np.maximum(slopes * length, TINY)
 
 
 def _backed_off(log: AssessedLog, state: State, trial: int, kept: float, blame: Array) -> State:
