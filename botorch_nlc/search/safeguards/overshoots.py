@@ -83,7 +83,7 @@ class Overshoots(Safeguard):
         weights = np.append(1.0, np.sign(excess) * merit.largest_weights)
         is_largest_loss = log.constraints(trial)[: log.problem.num_losses] == 0
         weights[1 : 1 + len(is_largest_loss)] = is_largest_loss
-        restoring = _restoring_fraction(log, state, trial)
+        restoring, crossing = _fractions_to_limits(log, state, trial)
         # A step for feasibility that has gained none has failed by the constraints, however little
         # the merit charges for them. That is next to nothing where the objective is flat.
         is_for_feasibility = merit.predicted_gain < merit.predicted_reduction / 2
@@ -104,7 +104,7 @@ class Overshoots(Safeguard):
         if not departures[row] > abs(weights[row]) * error / _OVERSHOT_FRACTION:
             return state
         wanted = wanted_fraction(secant, gain=merit.predicted_reduction)
-        wanted = max(wanted, restoring, _crossing_fraction(log, state, trial))
+        wanted = max(wanted, restoring, crossing)
         blame = new.jacobian[row] - old.jacobian[row]
         if not is_observed:
             blame = step / state.metric.x_scale**2
@@ -150,35 +150,31 @@ def wanted_fraction(secant: Secant, gain: float) -> float:
     return min(estimate for estimate in estimates if estimate > 0)
 
 
-def _restoring_fraction(log: AssessedLog, state: State, trial: int) -> float:
-    """Return the fraction of a step that it takes to meet the constraints which it has neared."""
-    before = log.problem.excess(log.constraints(state.best.index))
-    after = log.problem.excess(log.constraints(trial))
-    has_neared = np.abs(after) < np.abs(before)
-    return float(_fractions_to_limits(log, state, trial)[has_neared].max(initial=0.0))
+def _fractions_to_limits(log: AssessedLog, state: State, trial: int) -> tuple[float, float]:
+    """Return the fractions of the step to `trial` that violated constraints need, to be met.
 
-
-def _crossing_fraction(log: AssessedLog, state: State, trial: int) -> float:
-    """Return the fraction of a step that it takes to meet the limits which it has passed through.
-
-    The step met them where regula falsi says. But most of it may have run along a limit, and then
-    the way straight there is shorter.
+    The first is for those that the step has brought nearer to their limits. The second is for
+    those that it has carried through their limits, to the other side. Each is zero if there are
+    no such constraints.
     """
-    before = log.problem.excess(log.constraints(state.best.index))
-    after = log.problem.excess(log.constraints(trial))
-    has_crossed = np.sign(before) * np.sign(after) < 0
-    along_step = before[has_crossed] / (before - after)[has_crossed]
-    straight = _fractions_to_limits(log, state, trial)[has_crossed]
-    return float(np.minimum(along_step, straight).max(initial=0.0))
-
-
-def _fractions_to_limits(log: AssessedLog, state: State, trial: int) -> Array:
-    """Return each constraint's distance from its limits, by its tangent, over the step's length."""
     x_scale = state.metric.x_scale
     old = log.functions(state.best.index)
+    before = log.problem.excess(old.constraints)
+    after = log.problem.excess(log.constraints(trial))
+
+    # The way straight to each limit, by the constraint's tangent, over the length of the step.
     slopes = row_norms(log.problem.scaled(old.constraint_jacobian, x_scale))
     length = np.linalg.norm((log.x(trial) - state.center(log)) / x_scale)
-    return np.abs(log.problem.excess(old.constraints)) / np.maximum(slopes * length, TINY)
+    straight = np.abs(before) / np.maximum(slopes * length, TINY)
+    has_neared = np.abs(after) < np.abs(before)
+    restoring = straight[has_neared].max(initial=0.0)
+
+    # Regula falsi tells where the step passed through a limit. But most of the step may have run
+    # along that limit, and then the straight way is shorter.
+    has_crossed = np.sign(before) * np.sign(after) < 0
+    along_step = before[has_crossed] / (before - after)[has_crossed]
+    crossing = np.minimum(along_step, straight[has_crossed]).max(initial=0.0)
+    return float(restoring), float(crossing)
 
 
 def _backed_off(log: AssessedLog, state: State, trial: int, kept: float, blame: Array) -> State:
