@@ -30,7 +30,7 @@ from botorch_nlc.problem.log import Data, Log
 from botorch_nlc.problem.noise import MAX_COVARIANCE_ORDER
 from botorch_nlc.problem.problem import Problem
 from botorch_nlc.problem.settings import Settings
-from botorch_nlc.problem.uncertainty import smoothed_values
+from botorch_nlc.problem.uncertainty import DIFFERENCE_STDS, smoothed_values
 from botorch_nlc.search.priors.sources import Prior
 from botorch_nlc.search.trust import Forecast, Trust
 
@@ -368,7 +368,7 @@ class PlainModel(ModelIngredient):
     ) -> Process:
         """Fit one function to its data, which come nearest first."""
         if self.drops_steep_points:
-            data = _without_steep_points(data, x_scale)
+            data = _without_steep_points(data, x_scale, inferred_variance=start.noise[1])
         config = KernelConfig(kernel_named(self.settings.kernel), self.settings.max_condition)
         n = len(data.x)
         size = max(self.settings.region_size, _FIT_ORDER // data.y.shape[1])
@@ -381,16 +381,27 @@ class PlainModel(ModelIngredient):
         return Process(data, config, replace(found, mean=None))
 
 
-def _without_steep_points(data: Observations, x_scale: Array) -> Observations:
-    """Leave out the points that are too steep, as seen from the first."""
+def _without_steep_points(
+    data: Observations, x_scale: Array, inferred_variance: float
+) -> Observations:
+    """Leave out the points that are too steep, as seen from the first.
+
+    A change in the gradient that its noise explains tells nothing of that. Over a short step it
+    would pass for a huge curvature, beside which no point is steep. That noise is the known one,
+    plus the `inferred_variance` of the last fit.
+    """
     steps = data.x - data.x[0]
     changes = data.y - data.y[0]
     gradient = data.y[0, 1:]
     remainders = np.column_stack([changes[:, 0] - steps @ gradient, changes[:, 1:] * x_scale])
+    variances = inferred_variance + (0.0 if data.noise is None else data.noise[0, 1:])
+    noise_level = DIFFERENCE_STDS * np.linalg.norm(np.sqrt(variances) * x_scale)
+    is_within_noise = np.linalg.norm(remainders[:, 1:], axis=1) < noise_level
+    shows_gradient = ~np.isnan(remainders[:, -1]) & ~is_within_noise
     (is_steep,) = too_steep(
         steps=steps[None] / x_scale,
         remainders=remainders[None],
-        has_gradient=~np.isnan(remainders[None, :, -1]),
+        has_gradient=shows_gradient[None],
         gradient=gradient[None] * x_scale,
     )
-    return data.at(np.flatnonzero(~is_steep))
+    return data.at(np.flatnonzero(is_within_noise | ~is_steep))
