@@ -384,11 +384,18 @@ class PlainModel(ModelIngredient):
 def _without_steep_points(
     data: Observations, x_scale: Array, inferred_variance: float
 ) -> Observations:
-    """Leave out the points that are too steep, as seen from the first.
+    """Leave out the points that are far steeper than the curvature near the first one suggests.
 
-    A change in the gradient that its noise explains tells nothing of that. Over a short step it
-    would pass for a huge curvature, beside which no point is steep. That noise is the known one,
-    plus the `inferred_variance` of the last fit.
+    That curvature is the change in the gradient over the distance, at the nearest points. At a very
+    near point the change may be all noise. The curvature would then seem huge, and no point would
+    count as steep. So a point whose gradient differs from the first one's by no more than noise is
+    always kept, but is not used to estimate the curvature.
+
+    Args:
+        data: The observations of one function, nearest first.
+        x_scale: The length of each variable.
+        inferred_variance: The variance of the gradients' noise that the last fit has inferred, or
+            zero. It adds to the known variances in `data`.
     """
     steps = data.x - data.x[0]
     changes = data.y - data.y[0]

@@ -151,11 +151,12 @@ def wanted_fraction(secant: Secant, gain: float) -> float:
 
 
 def _fractions_to_limits(log: AssessedLog, state: State, trial: int) -> tuple[float, float]:
-    """Return the fractions of the step to `trial` that violated constraints need, to be met.
+    """Return how long a step must be to meet the violated constraints, as two fractions.
 
-    The first is for those that the step has brought nearer to their limits. The second is for
-    those that it has carried through their limits, to the other side. Each is zero if there are
-    no such constraints.
+    Both are fractions of the step from the incumbent to `trial`. The first is for the constraints
+    whose violation that step has reduced. The second is for the constraints that it has carried
+    through their limits, so that they are now violated on the other side. Each is the largest
+    fraction that any such constraint needs, or zero if there is none.
     """
     x_scale = state.metric.x_scale
     old = log.functions(state.best.index)
